@@ -1,0 +1,30 @@
+"""Is a table of vectors Gaussian, how far off is it, and may the pipeline go on?"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from knt_dask._version import __version__
+from knt_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from knt_dask.io import open_data as open_data
+
+# Names load on first use, so that `knt --help` does not wait for NumPy and Dask.
+_HOMES = {
+    "open_data": "knt_dask.io",
+}
+_SUBMODULES: tuple[str, ...] = ("classical", "testing")
+
+__all__ = ["InputError", "__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBMODULES])

@@ -1,0 +1,60 @@
+"""The mean and covariance of rows, by blocks that merge without cancellation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+
+_TILE_ROWS = 2048
+# Outside these bounds the squares of float32 values overflow or lose their digits.
+_SINGLE_SQUARES = (1e-25, 1e30)
+
+
+class Moments(NamedTuple):
+    """A row count, the rows' mean, and the sum of their outer products about it."""
+
+    n: int
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, rows: Array, *, single: bool = False) -> "Moments":
+        """With `single`, float32 rows are multiplied in float32. Sums are always float64."""
+        n, d = rows.shape
+        if n == 0:
+            return cls(0, np.zeros(d), np.zeros((d, d)))
+        dtype = rows.dtype if single else np.dtype(np.float64)
+        # Any point near the mean serves as origin, and this one makes a constant column exactly zero.
+        spread = rows[:: max(1, n // 256)].astype(np.float64)
+        origin = (spread[0] + (spread - spread[0]).mean(axis=0)).astype(dtype)
+        total, scatter = np.zeros(d), np.zeros((d, d))
+        buffer = np.empty((min(n, _TILE_ROWS), d), dtype)
+        ones = np.ones(len(buffer), dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in range(0, n, _TILE_ROWS):
+                tile = rows[start : start + _TILE_ROWS]
+                centred = np.subtract(tile, origin, out=buffer[: len(tile)])
+                total += ones[: len(tile)] @ centred
+                scatter += centred.T @ centred
+            if dtype == np.float32 and not _SINGLE_SQUARES[0] < scatter.trace() < _SINGLE_SQUARES[1]:
+                return cls.of(rows)
+            scatter -= np.outer(total, total / n)
+        return cls(n, origin + total / n, scatter)
+
+    def merge(self, other: "Moments") -> "Moments":
+        if not self.n or not other.n:
+            return self if self.n else other
+        n = self.n + other.n
+        step = other.mean - self.mean
+        scatter = np.outer(step, step * (self.n * other.n / n))
+        scatter += self.scatter
+        scatter += other.scatter
+        return Moments(n, self.mean + step * (other.n / n), scatter)
+
+    def covariance(self, about: Array | None = None) -> Array:
+        """The covariance over n, about the rows' own mean unless another point is given."""
+        covariance = self.scatter / self.n
+        if about is not None:
+            covariance += np.outer(self.mean - about, self.mean - about)
+        return covariance

@@ -1,0 +1,1 @@
+"""Dask graphs that run the mathematics over rows too many for memory."""

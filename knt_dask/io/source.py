@@ -1,0 +1,91 @@
+"""What every reader gives the engines: a lazy table, cut into partitions of consecutive rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+
+PIECE_BYTES = 16 * 2**20
+_MOST_PARTITION_BYTES = 256 * 2**20
+_FEWEST_PARTITION_ROWS = 4096
+_WANTED_PARTITIONS = 64
+
+
+class Piece(NamedTuple):
+    """Consecutive rows in the source's `dtype`, with NaN for missing cells. Never written to."""
+
+    first_row: int
+    values: Array
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The rows `start` to `stop`, read by one task.
+
+    On the worker, `read` gets the values of the Dask keys in `inputs` and yields pieces in row order, one
+    in memory at a time. Rows that it does not yield count as left out. It must pickle.
+    """
+
+    start: int
+    stop: int
+    read: Callable[..., Iterable[Piece]]
+    inputs: tuple[Hashable, ...] = ()
+
+
+class RowSource(ABC):
+    """A lazy table of numbers whose rows are observations."""
+
+    n_rows: int
+    n_columns: int
+    dtype: np.dtype[Any]
+    """float32 or float64: what pieces hold."""
+    name: str = "the data"
+    """How messages and reports refer to the source. Holds no credentials."""
+    columns: tuple[str, ...] | None = None
+    notices: tuple[str, ...] = ()
+    """Choices made while opening that the user should hear of."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, self.n_columns
+
+    @property
+    def precision(self) -> float:
+        """The relative spacing of the stored values, which may be coarser than that of `dtype`."""
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def read_bytes(self) -> int:
+        """The most memory that reading one partition takes."""
+        return 2 * min(PIECE_BYTES, self.n_rows * self.n_columns * self.dtype.itemsize)
+
+    @property
+    def local_paths(self) -> tuple[str, ...]:
+        """Absolute paths that every worker must be able to see."""
+        return ()
+
+    @abstractmethod
+    def partitions(self) -> list[Partition]:
+        """Partitions that cover the rows in order. The cut never depends on the scheduler."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest that changes when the data does, and is the same in another process."""
+
+    def graph(self) -> Mapping[Any, Any]:
+        """The Dask graph that makes the partitions' `inputs`."""
+        return {}
+
+    def locate(self, row: int) -> str:
+        """Where a user finds this row, counted from 0."""
+        return f"row {row}"
+
+
+def partition_rows(n_rows: int, row_bytes: int) -> int:
+    """Rows for one task: enough tasks to share out, none so small that scheduling shows."""
+    wanted = min(-(-n_rows // _WANTED_PARTITIONS), _MOST_PARTITION_BYTES // row_bytes)
+    return max(wanted, _FEWEST_PARTITION_ROWS)

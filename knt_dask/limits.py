@@ -1,0 +1,15 @@
+"""The sizes past which a run is refused."""
+
+FEWEST_ROWS = 8
+MOST_COLUMNS = 8_192
+"""At any number of rows. The covariance takes 8·d² bytes."""
+MOST_WIDE_ROWS = 5_000
+MOST_WIDE_CELLS = 200_000_000
+"""Past `MOST_COLUMNS`, all rows meet in one task, which bounds their number and their cells."""
+AUTO_EXACT_ROWS = 20_000
+MOST_EXACT_ROWS = 200_000
+MOST_REDRAWN_ROWS = 5_000
+"""For the rotation test and the parametric bootstrap, which compute the statistic anew for each replicate."""
+FEWEST_LANDMARKS = 16
+MOST_LANDMARKS = 8_192
+MOST_RESAMPLES = 100_000
