@@ -34,17 +34,22 @@ class FirstPass(NamedTuple):
 
 
 class MomentsFold(Fold[FirstPass]):
-    """Moments of all rows but the held-out ones, which come back in row order."""
+    """Moments of all rows but the held-out ones, which come back in row order.
+
+    Without `fit`, the moments have no columns and only count the rows.
+    """
 
     label = "Mean and covariance"
 
-    def __init__(self, held: HeldOut | None = None, *, single: bool = False) -> None:
+    def __init__(self, held: HeldOut | None = None, *, single: bool = False, fit: bool = True) -> None:
         self.held = held or HeldOut(np.empty(0, np.int64))
         self.single = single
+        self.fit = fit
 
     def chunk(self, block: Block) -> FirstPass:
         held = self.held.within(block)
-        others = np.delete(block.values, held, axis=0) if len(held) else block.values
+        values = block.values if self.fit else block.values[:, :0]
+        others = np.delete(values, held, axis=0) if len(held) else values
         return FirstPass(Moments.of(others, single=self.single), block.values[held], block.rows[held])
 
     @staticmethod

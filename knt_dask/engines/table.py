@@ -29,6 +29,7 @@ class Block(NamedTuple):
     """How many usable rows come before these. Random draws go by this, so omitted rows leave no trace."""
     rows: Array
     """Their row numbers in the source."""
+    labels: Array | None = None
 
 
 class Fold(ABC, Generic[State]):
@@ -64,15 +65,17 @@ class BlockReader:
 
     def __call__(self, *inputs: Any) -> Iterator[Block]:
         position = self.position
-        for first_row, values in self.read(*inputs):
-            rows = np.arange(first_row, first_row + len(values))
+        for piece in self.read(*inputs):
+            values, labels = piece.values, getattr(piece, "labels", None)
+            rows = np.arange(piece.first_row, piece.first_row + len(values))
             if not np.isfinite(values).all():
                 finite = np.isfinite(values).all(axis=1)
                 if not self.omit_missing:
                     raise _MissingValue(int(rows[~finite][0]))
                 values, rows = values[finite], rows[finite]
+                labels = None if labels is None else labels[finite]
             if len(values):
-                yield Block(values, position, rows)
+                yield Block(values, position, rows, labels)
                 position += len(values)
 
 
@@ -151,7 +154,7 @@ class Table:
         except _MissingValue as found:
             row = self._first_missing_row(found.args[0])
         raise InputError(
-            f"{self.source.name} has a missing value, NaN or infinity in {self.source.locate(row)}. "
+            f"There is a missing value, NaN or infinity in {self.source.locate(row)} of {self.source.name}. "
             'Mend it, or leave such rows out with nan_policy="omit" (--nan-policy omit).'
         )
 
@@ -186,7 +189,9 @@ def join_blocks(blocks: list[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     values = np.concatenate([block.values for block in blocks])
-    return Block(values, blocks[0].position, np.concatenate([block.rows for block in blocks]))
+    rows = np.concatenate([block.rows for block in blocks])
+    labels = [block.labels for block in blocks if block.labels is not None]
+    return Block(values, blocks[0].position, rows, np.concatenate(labels) if labels else None)
 
 
 def _fold_partition(reader: BlockReader, fold: Fold[State], *inputs: Any) -> tuple[list[int], State | None]:

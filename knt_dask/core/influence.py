@@ -1,0 +1,109 @@
+"""Tiles of the influence kernel H(x, y) = k(x, y) - F(x, y) - F(y, x) + Q(x, y)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.core.embedding import Embedding
+from knt_dask.core.kernels import squared_norms
+
+# Three float64 tiles of this shape fit in a 512 KB cache with their operands.
+_TILE_ROWS = 96
+_TILE_COLUMNS = 192
+
+
+class Factors:
+    """Rows, extended so that each part of a tile is one matrix product."""
+
+    def __init__(self, embedding: Embedding, rows: Array) -> None:
+        n, d = rows.shape
+        self.fitted = embedding.fits_covariance
+        self.heights = embedding.at(rows)
+        self.half_heights = self.heights / 2
+        own = -embedding.kernel.damping * squared_norms(rows)
+        self.right = np.column_stack([rows, np.ones(n), own])
+        self.left = np.zeros((3 if self.fitted else 1, n, d + 2))
+        self.left[0] = np.column_stack([rows, own, np.ones(n)])
+        norm = embedding.squared_norm
+        if not self.fitted:
+            single = norm / 2 - self.heights
+            self.separable_left = np.column_stack([single, np.ones(n)])
+            self.separable_right = np.column_stack([np.ones(n), single])
+            return
+        variances, (cross, own_weights) = embedding.variances, embedding.pair_weights
+        self.left[1, :, :d] = rows * embedding.slopes
+        self.left[2, :, :d] = rows * cross
+        self.left[1:, :, d] = embedding.fits_mean
+        self.left[2] *= math.sqrt(norm / 2)
+        squares, drag = rows**2, embedding.drag(rows)
+        shift = own_weights @ variances - squares @ own_weights
+        constant = embedding.base / 2 + np.sum((cross * variances) ** 2) / 4
+        single = norm * (constant + shift - squares @ (cross**2 * variances) / 2)
+        single -= self.heights * (embedding.base - embedding.curvature(rows))
+        self.separable_left = np.column_stack([single, np.ones(n), drag, self.heights, norm * shift])
+        self.separable_right = np.column_stack([np.ones(n), single, self.heights, drag, shift])
+
+    def __len__(self) -> int:
+        return len(self.right)
+
+    def diagonal(self) -> Array:
+        """H(x, x)."""
+        inner = np.einsum("sij,ij->si", self.left, self.right)
+        values = np.exp(inner[0]) + np.einsum("ij,ij->i", self.separable_left, self.separable_right)
+        return values - self.heights * inner[1] ** 2 + inner[2] ** 2 if self.fitted else values
+
+
+class KernelSums(NamedTuple):
+    by_row: Array
+    by_column: Array
+    bandwidth_slope: float
+    """Σ k·log k, the derivative of Σ k in log σ."""
+
+
+def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSums:
+    """Write H into `out` (rows of `left` by rows of `right`) and sum the kernel. None asks for the sums alone.
+
+    Tiles are formed in float64. Where both sides are one object, only pairs above the diagonal count, and
+    the rest of `out` is zero.
+    """
+    by_row, by_column, slope = np.zeros(len(left)), np.zeros(len(right)), 0.0
+    parts = len(left.left) if out is not None else 1
+    ones = np.ones(_TILE_COLUMNS)
+    scratch = np.empty((parts + 1) * _TILE_ROWS * _TILE_COLUMNS)
+    for top in range(0, len(left), _TILE_ROWS):
+        rows = slice(top, top + _TILE_ROWS)
+        stacked = left.left[:parts, rows].reshape(-1, left.left.shape[2])
+        height = len(stacked) // parts
+        first = top if left is right else 0
+        if out is not None:
+            out[rows, :first] = 0
+        for start in range(first, len(right), _TILE_COLUMNS):
+            columns = slice(start, start + _TILE_COLUMNS)
+            width = min(_TILE_COLUMNS, len(right) - start)
+            tiles = scratch[: (parts + 1) * height * width].reshape(parts + 1, height, width)
+            np.matmul(stacked, right.right[columns].T, out=tiles[1:].reshape(-1, width))
+            tile = np.exp(tiles[1], out=tiles[0])
+            lower = np.tri(height, width, dtype=bool) if left is right and start == top else None
+            if lower is not None:
+                tile[lower] = 0
+            slope += float(np.vdot(tile, tiles[1]))
+            by_row[rows] += tile @ ones[:width]
+            by_column[columns] += ones[:height] @ tile
+            if out is not None:
+                _kernel_to_influence(tiles, left, rows, right, columns)
+                if lower is not None:
+                    tile[lower] = 0
+                out[rows, columns] = tile
+    return KernelSums(by_row, by_column, slope)
+
+
+def _kernel_to_influence(tiles: Array, left: Factors, rows: slice, right: Factors, columns: slice) -> None:
+    tile, spare = tiles[0], tiles[1]
+    tile += np.matmul(left.separable_left[rows], right.separable_right[columns].T, out=spare)
+    if left.fitted:
+        np.square(tiles[2:], out=tiles[2:])
+        tiles[2] *= np.add(left.half_heights[rows, None], right.half_heights[columns], out=spare)
+        tile -= tiles[2]
+        tile += tiles[3]

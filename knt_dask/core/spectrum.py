@@ -1,0 +1,72 @@
+"""Eigendecompositions of a covariance or a Gram matrix. Nothing here needs either to be invertible."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+
+# Relative to the largest eigenvalue, what a float64 decomposition cannot tell from zero.
+_NOISE = 1e-13
+# Whitening magnifies what it keeps, so it leaves a margin above that noise.
+WHITENING_CUTOFF = 1e-11
+
+
+class Frame(NamedTuple):
+    """Coordinates in which the null has mean zero and a diagonal covariance."""
+
+    centre: Array
+    basis: Array | None
+    """Columns of the data by coordinates. None keeps the columns as they are."""
+    variances: Array
+    rigid: bool = True
+    """Whether the basis preserves distances."""
+
+    def coordinates(self, rows: Array) -> Array:
+        centred = np.subtract(rows, self.centre, dtype=np.float64)
+        return centred if self.basis is None else centred @ self.basis
+
+
+def decompose(covariance: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first and never negative, and eigenvectors as columns."""
+    variances, basis = np.linalg.eigh(covariance)
+    basis = basis[:, ::-1]
+    # LAPACK's signs change with rounding, and pictures of the components should not.
+    largest = basis[np.abs(basis).argmax(axis=0), np.arange(len(basis))]
+    return np.maximum(variances[::-1], 0), basis * np.sign(largest)
+
+
+def gram_coordinates(centred_gram: Array) -> tuple[Array, Array]:
+    """The covariance's nonzero eigenvalues, and the rows in its eigenbasis, from the rows' inner products."""
+    eigenvalues, vectors = decompose(centred_gram)
+    rank = numerical_rank(eigenvalues)
+    return eigenvalues[:rank] / len(vectors), vectors[:, :rank] * np.sqrt(eigenvalues[:rank])
+
+
+def numerical_rank(variances: Array, cutoff: float = _NOISE) -> int:
+    return int(np.count_nonzero(variances > cutoff * variances.max()))
+
+
+def effective_dimension(variances: Array) -> float:
+    shares = variances / variances.sum()
+    return float(1 / (shares @ shares))
+
+
+def whitener(covariance: Array, mean: Array, precision: float) -> Array:
+    """A d x r matrix that takes centred rows to unit covariance, and drops directions with no variance.
+
+    Columns are brought to one scale first, so a column in tiny units is kept. A direction whose variance
+    could be the rounding of values stored at `precision` is dropped: rounding errors are not Gaussian.
+    """
+    variances = covariance.diagonal()
+    rounding = (precision / 2) ** 2 * (variances + mean**2)
+    live = np.flatnonzero(variances > rounding)
+    if not len(live):
+        return np.zeros((len(covariance), 0))
+    spread = np.sqrt(variances[live])
+    eigenvalues, vectors = decompose(covariance[np.ix_(live, live)] / np.outer(spread, spread))
+    noise = (rounding[live] / variances[live]) @ vectors**2
+    kept = eigenvalues > np.maximum(noise, WHITENING_CUTOFF * eigenvalues[0])
+    matrix = np.zeros((len(covariance), np.count_nonzero(kept)))
+    matrix[live] = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / spread[:, None]
+    return matrix
