@@ -1,0 +1,1 @@
+"""The classical tests of multivariate normality, on rows in memory."""

@@ -1,0 +1,1 @@
+"""The passes and the simulated nulls of the classical tests."""
