@@ -19,9 +19,7 @@ class Verdict(NamedTuple):
     null_distribution: Array
 
     @classmethod
-    def from_replicates(
-        cls, statistic: float, replicates: Array, alpha: float, rounding: float = 0.0
-    ) -> "Verdict":
+    def from_replicates(cls, statistic: float, replicates: Array, alpha: float, rounding: float = 0.0) -> "Verdict":
         """A replicate within `rounding` of the statistic is a tie, which counts against rejection."""
         total = len(replicates) + 1
         pvalue = (1 + int(np.count_nonzero(replicates >= statistic - rounding))) / total

@@ -27,9 +27,7 @@ def statistic_mean(embedding: Embedding, n: int) -> float:
     p, radii = _row_law(embedding, n)
     pair = embedding.kernel.pair_mean(embedding.variances, n, embedding.fits_mean)
     height = np.exp(embedding.log_peak) * SphereIntegral(radii * embedding.decay, p).mean()
-    return float(
-        _self_kernel_mean(embedding, n) + (n - 1) * pair - 2 * n * height + n * embedding.squared_norm
-    )
+    return float(_self_kernel_mean(embedding, n) + (n - 1) * pair - 2 * n * height + n * embedding.squared_norm)
 
 
 def diagonal_mean(embedding: Embedding, n: int) -> float:
@@ -67,6 +65,4 @@ def kernel_means(embedding: Embedding, n: int, points: Array) -> Array:
         return embedding.at(points)
     p, radii = _row_law(embedding, n)
     damping = embedding.kernel.damping
-    return SphereIntegral(damping * radii, p).tilted(
-        points * np.sqrt(radii), -damping * squared_norms(points)
-    )
+    return SphereIntegral(damping * radii, p).tilted(points * np.sqrt(radii), -damping * squared_norms(points))

@@ -19,13 +19,15 @@ class EffectSize(NamedTuple):
     squared: float
     fixed_variance: float
     slope: float
+    bias: float = 0.0
+    """The estimate's mean under the null. It shows when there are fewer rows than dimensions."""
 
     @classmethod
-    def of(cls, squared: float, fixed_variance: float, sampling_variance: float) -> "EffectSize":
+    def of(cls, squared: float, fixed_variance: float, sampling_variance: float, bias: float = 0.0) -> "EffectSize":
         """`sampling_variance` is the first-order variance from drawing the rows, at the estimate."""
         fixed_variance = max(fixed_variance, 1e-300)
-        slope = max(sampling_variance, 0) / max(squared, math.sqrt(fixed_variance))
-        return cls(float(squared), float(fixed_variance), float(slope))
+        slope = max(sampling_variance, 0) / max(squared - bias, math.sqrt(fixed_variance))
+        return cls(float(squared), float(fixed_variance), float(slope), float(bias))
 
     @property
     def mmd(self) -> float:
@@ -33,14 +35,15 @@ class EffectSize(NamedTuple):
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         z_squared = float(ndtri((1 - confidence) / 2)) ** 2
-        estimate, drift = max(self.squared, 0), z_squared * self.slope / 2
+        estimate, drift = max(self.squared - self.bias, 0), z_squared * self.slope / 2
         reach = math.sqrt(drift * (drift + 2 * estimate) + z_squared * self.fixed_variance)
-        return math.sqrt(max(estimate + drift - reach, 0)), math.sqrt(estimate + drift + reach)
+        low, high = math.sqrt(max(estimate + drift - reach, 0)), math.sqrt(estimate + drift + reach)
+        return min(low, self.mmd), max(high, self.mmd)
 
     def log_pvalue_above(self, tolerance: float) -> float:
         """The logarithm of the one-sided p-value against Δ ≤ tolerance."""
         spread = math.sqrt(self.fixed_variance + self.slope * tolerance**2)
-        return float(log_ndtr((tolerance**2 - self.squared) / spread))
+        return float(log_ndtr((tolerance**2 - self.squared + self.bias) / spread))
 
 
 class TypeTwoBound(NamedTuple):

@@ -93,12 +93,6 @@ class Embedding:
         inner = rows @ (points * self.slopes).T + self.fits_mean
         return heights * (inner**2 / 2 + (self.base - self.curvature(points)) - self.drag(rows)[:, None])
 
-    def bandwidth_slope(self, rows: Array) -> Array:
-        """The derivative of ‖N‖² - 2N(x) in log σ."""
-        damping, damped = self.kernel.damping, self.variances * self.shrinkage
-        log_slope = rows**2 @ (damped - damping * damped**2 - damping) - damping * damped.sum()
-        return -2 * (self.at(rows) * log_slope + self.squared_norm * (self.pair_weights[1] @ self.variances))
-
     def residual_covariance(self, points: Array) -> Array:
         """The covariance of k(x, l) - F(x, l) between points l, for x drawn from the null."""
         damping, variances = self.kernel.damping, self.variances
@@ -118,13 +112,7 @@ class Embedding:
         damped = variances * self.shrinkage
         inner = (points * (damped * self.shrinkage)) @ points.T
         cross = damping * squares @ (damped**2 * self.shrinkage)
-        fitted = (
-            self.fits_mean * inner
-            + inner**2 / 2
-            - cross[:, None]
-            - cross
-            + 2 * damping**2 * (damped @ damped)
-        )
+        fitted = self.fits_mean * inner + inner**2 / 2 - cross[:, None] - cross + 2 * damping**2 * (damped @ damped)
         return covariance - product * fitted
 
     def residual_share(self) -> float:

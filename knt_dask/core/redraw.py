@@ -12,9 +12,7 @@ from knt_dask.core.sphere import FEWEST_DIMENSIONS
 _STRIP_ROWS = 64
 
 
-def haar_frame(
-    rng: np.random.Generator, n: int, rank: int, *, centred: bool = True, size: int | None = None
-) -> Array:
+def haar_frame(rng: np.random.Generator, n: int, rank: int, *, centred: bool = True, size: int | None = None) -> Array:
     """A uniform n x rank matrix with orthonormal columns, which sum to zero if `centred`; or `size` of them."""
     normal = rng.standard_normal((n, rank) if size is None else (size, n, rank))
     if centred:
@@ -41,16 +39,15 @@ def statistic(embedding: Embedding, rows: Array) -> Array:
     return total / n - 2 * embedding.at(rows).sum(axis=-1) + n * embedding.squared_norm
 
 
-def rotated_samples(rng: np.random.Generator, null: Embedding, variances: Array, n: int, size: int) -> Array:
+def rotated_samples(rng: np.random.Generator, null: Embedding, n: int, size: int) -> Array:
     """Samples with the very moments that were fitted, or plain draws where nothing was."""
+    rank, spread = len(null.variances), np.sqrt(null.variances)
     if not null.fits_covariance:
-        return rng.standard_normal((size, n, len(variances))) * np.sqrt(variances)
-    return haar_frame(rng, n, len(variances), centred=null.fits_mean, size=size) * np.sqrt(n * variances)
+        return rng.standard_normal((size, n, rank)) * spread
+    return haar_frame(rng, n, rank, centred=null.fits_mean, size=size) * (np.sqrt(n) * spread)
 
 
-def refitted_statistic(
-    rng: np.random.Generator, null: Embedding, n: int, *, whiten: bool, rescale: bool
-) -> float:
+def refitted_statistic(rng: np.random.Generator, null: Embedding, n: int, *, whiten: bool, rescale: bool) -> float:
     """One replicate of the classical bootstrap, less its `refit_centre`.
 
     With `rescale`, σ follows the trace of the new sample as it followed that of the data.

@@ -45,9 +45,7 @@ class SphereIntegral:
 
     def squared_form(self, coefficients: Array) -> float:
         """f = (Σ aₖuₖ²)²."""
-        return self._average(
-            (self._resolvents @ coefficients / 2) ** 2 + self._resolvents**2 @ coefficients**2 / 2
-        )
+        return self._average((self._resolvents @ coefficients / 2) ** 2 + self._resolvents**2 @ coefficients**2 / 2)
 
     def tilted(self, slopes: Array, log_factors: Array) -> Array:
         """f = exp(Σ bₖuₖ + c), for each row b of `slopes` and its c in `log_factors`."""

@@ -8,8 +8,7 @@ from knt_dask.core.arrays import Array
 
 _BITS_PER_COUNTER = 256
 _SIGNS_OF_BYTE = (
-    np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little").astype(np.float32) * 2
-    - 1
+    np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little").astype(np.float32) * 2 - 1
 )
 
 

@@ -27,9 +27,7 @@ class WeightedChiSquare:
         target = math.log(value) - math.log(self._largest)
         # Between these, the tilted mean passes from above the value to below it.
         low, high = -target - 1, math.log(len(self.weights)) - target + 1
-        log_gap = brentq(
-            lambda at: math.log(self._tilted(at).sum()) - target, low, max(high, 1.0), xtol=1e-14
-        )
+        log_gap = brentq(lambda at: math.log(self._tilted(at).sum()) - target, low, max(high, 1.0), xtol=1e-14)
         return self._log_survival_at(log_gap)
 
     def upper_quantile(self, alpha: float) -> float:

@@ -62,9 +62,7 @@ def _read_rows(reader: BlockReader, _: Any, *inputs: Any) -> list[Block]:
     return blocks
 
 
-def _cut_panel(
-    prepare: Callable[[Any, Block], Any], start: int, stop: int, shared: Any, *parts: list[Block]
-) -> Any:
+def _cut_panel(prepare: Callable[[Any, Block], Any], start: int, stop: int, shared: Any, *parts: list[Block]) -> Any:
     inside = []
     for block in (block for part in parts for block in part):
         rows = slice(max(start - block.position, 0), max(stop - block.position, 0))

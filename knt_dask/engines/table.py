@@ -176,9 +176,7 @@ class Table:
         ]
         if not jobs:
             return known
-        return Runner(self.source).run(
-            Stage("Finding the first bad row", jobs, min, graph=self.source.graph())
-        )
+        return Runner(self.source).run(Stage("Finding the first bad row", jobs, min, graph=self.source.graph()))
 
 
 def changed_while_read() -> InputError:
@@ -207,9 +205,7 @@ def _merge_counted(merge: Callable[[Any, Any], Any], first: Any, second: Any) ->
     return first[0] + second[0], merge(*states) if len(states) == 2 else next(iter(states), None)
 
 
-def _gather(
-    readers: list[BlockReader], function: Callable[[Block], Any], *inputs: Any
-) -> tuple[list[int], Any]:
+def _gather(readers: list[BlockReader], function: Callable[[Block], Any], *inputs: Any) -> tuple[list[int], Any]:
     values = iter(inputs)
     blocks = [list(reader(*[next(values) for _ in reader.inputs])) for reader in readers]
     counts = [sum(len(block.values) for block in some) for some in blocks]

@@ -28,9 +28,7 @@ class ExponentialKernel(Kernel):
         if sigma * largest >= 1:
             cause = "the embedding of this Gaussian does not exist (it needs sigma times the largest variance below 1)"
         elif sigma * largest >= 0.5:
-            cause = (
-                "the statistic has no finite variance (it needs sigma times the largest variance below 1/2)"
-            )
+            cause = "the statistic has no finite variance (it needs sigma times the largest variance below 1/2)"
         else:
             cause = f"no calibration holds the level (it needs sigma times the total variance below {_MOST_SPREAD:g})"
         raise InputError(
@@ -55,9 +53,7 @@ class ExponentialKernel(Kernel):
         for degree in range(_SERIES_TERMS):
             orders = np.arange(degree + 1)
             nodes, weights = legendre.leggauss(degree + 1)
-            values = np.cos(np.outer(np.arccos(nodes), 2 * orders - degree)) @ (
-                g[orders] * g[degree - orders]
-            )
+            values = np.cos(np.outer(np.arccos(nodes), 2 * orders - degree)) @ (g[orders] * g[degree - orders])
             coefficients = (orders + 0.5) * ((weights * values) @ legendre.legvander(nodes, degree))
             terms = coefficients * legendre.legvander(argument, degree)[0]
             size = 0.0

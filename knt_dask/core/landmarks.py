@@ -1,0 +1,109 @@
+"""Kernel values at fixed landmarks, tile by tile: the inner loop of the Nyström engine."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.core.kernels import Kernel, squared_norms
+
+# Past this half squared length, a landmark's exponents come near the limit of float32.
+_FAR = 40.0
+
+
+def tile_rows(n_columns: int) -> int:
+    """Short tiles stay in cache between the product and exp. Wide rows need longer ones to keep BLAS busy."""
+    return 256 if n_columns <= 128 else 512 if n_columns <= 512 else 1024
+
+
+class Standardiser:
+    """Centres and scales rows into a reused buffer whose last column is left to `LandmarkKernel`."""
+
+    def __init__(self, centre: Array, scale: float, dtype: Any) -> None:
+        self.centre, self.scale, self.dtype = centre, scale, np.dtype(dtype)
+        with np.errstate(over="ignore"):
+            self._coarse = centre.astype(np.float32)
+        # float32 cannot hold the centre of data that lies far from zero, so the rest is subtracted apart.
+        fine = (centre - self._coarse) * scale
+        self._fine = fine.astype(np.float32) if np.linalg.norm(fine) > 3e-8 else None
+        self._single = self.dtype == np.float32 and 1e-30 < scale < 1e30
+
+    def tiles(self, values: Array) -> Iterator[Array]:
+        n, d = values.shape
+        step = tile_rows(d)
+        buffer = np.empty((min(n, step), d + 1), self.dtype)
+        single = self._single and values.dtype == np.float32
+        centred = np.empty((len(buffer), d), np.float32 if single else np.float64)
+        for start in range(0, n, step):
+            rows = values[start : start + step]
+            tile = buffer[: len(rows)]
+            np.subtract(rows, self._coarse if single else self.centre, out=centred[: len(rows)])
+            np.multiply(centred[: len(rows)], self.scale, out=tile[:, :d])
+            if single and self._fine is not None:
+                tile[:, :d] -= self._fine
+            yield tile
+
+
+class LandmarkKernel:
+    """k(x, l) for tiles of rows x, as exp(⟨x, l⟩ - damping·‖x‖²) times a float64 factor for each landmark.
+
+    Rounding in a row averages out over the rows; rounding in a landmark does not. So `points` are the
+    rounded landmarks that the product uses, and all that is computed from them elsewhere is float64.
+    """
+
+    def __init__(self, kernel: Kernel, points: Array, dtype: Any = np.float32) -> None:
+        self.kernel, self.dtype = kernel, np.dtype(dtype)
+        self.far = np.flatnonzero(squared_norms(points) / 2 > _FAR)
+        near = points.copy()
+        near[self.far] = 0
+        self._weights = np.vstack([near.T, np.ones(len(points))]).astype(self.dtype)
+        self.points = self._weights[:-1].T.astype(np.float64, order="C")
+        self.factors = np.exp(-kernel.damping * squared_norms(self.points))
+        self.points[self.far] = points[self.far]
+
+    def buffer(self, n_columns: int) -> Array:
+        return np.empty((tile_rows(n_columns), len(self.points)), self.dtype)
+
+    def sums(self, tile: Array, buffer: Array) -> Array:
+        """Σ k(x, l) over a tile from `Standardiser`. Leaves k(x, l)/`factors` in the buffer's first rows."""
+        rows, values = tile[:, :-1], buffer[: len(tile)]
+        np.multiply(squared_norms(rows), -self.kernel.damping, out=tile[:, -1])
+        np.exp(np.matmul(tile, self._weights, out=values), out=values)
+        totals = (np.ones(len(tile), self.dtype) @ values) * self.factors
+        if len(self.far):
+            exact = self.kernel.gram(rows.astype(np.float64), self.points[self.far])
+            values[:, self.far], totals[self.far] = exact, exact.sum(axis=0)
+        return totals
+
+
+def kernel_sums(kernel: LandmarkKernel, standardiser: Standardiser, values: Array) -> Array:
+    """Σ k(x, l) over rows in the data's own units."""
+    buffer = kernel.buffer(values.shape[1])
+    return sum((kernel.sums(tile, buffer) for tile in standardiser.tiles(values)), np.zeros(len(kernel.points)))
+
+
+class QuadraticForm:
+    """xᵀAx for a positive semi-definite A, through a triangular factor taken in strips."""
+
+    def __init__(self, basis: Array | None, weights: Array, dtype: Any) -> None:
+        self._diagonal: Array | None = None
+        self._strips: list[tuple[int, Array]] = []
+        if basis is None or np.ptp(weights) == 0:
+            self._diagonal = weights.astype(dtype)
+            return
+        root = basis * np.sqrt(weights)
+        try:
+            lower = np.linalg.cholesky(root @ root.T)
+        except np.linalg.LinAlgError:
+            lower = np.linalg.qr(root.T, mode="r").T
+        width = max(64, len(weights) // 8)
+        self._strips = [
+            (start, lower[start:, start : start + width].astype(dtype, order="C"))
+            for start in range(0, len(weights), width)
+        ]
+
+    def __call__(self, rows: Array) -> Array:
+        if self._diagonal is not None:
+            return ((rows * rows) @ self._diagonal).astype(np.float64)
+        return sum((squared_norms(rows[:, start:] @ strip) for start, strip in self._strips), np.zeros(len(rows)))

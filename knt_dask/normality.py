@@ -1,0 +1,159 @@
+"""The kernel normality test."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from knt_dask.core.calibration import combine_views
+from knt_dask.core.spectrum import effective_dimension
+from knt_dask.engines.exact import run_exact
+from knt_dask.engines.nystrom import run_nystrom
+from knt_dask.engines.request import Outcome, Request
+from knt_dask.engines.runner import Runner
+from knt_dask.engines.table import Table
+from knt_dask.io import open_data
+from knt_dask.options import Options
+from knt_dask.result import NormalityResult
+
+ENGINES = {"exact": run_exact, "nystrom": run_nystrom}
+
+
+def normality_test(
+    data: Any,
+    *,
+    mean: Any = None,
+    cov: Any = None,
+    rank: int | None = None,
+    kernel: str = "gaussian",
+    sigma: float | str | None = None,
+    whiten: bool = False,
+    inner_kernel: str | Callable[..., Any] | None = None,
+    inner_params: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    calibration: str = "auto",
+    n_resamples: int = 999,
+    landmarks: int = 1024,
+    alpha: float = 0.05,
+    nan_policy: str = "raise",
+    rng: int | np.random.Generator | None = 0,
+    checkpoint: str | PathLike[str] | None = None,
+) -> NormalityResult:
+    """Test whether the rows of `data` are drawn from a Gaussian, and measure how far off they are.
+
+    Work runs on the current Dask scheduler: threads by default, a ``Client`` if one exists.
+
+    Parameters
+    ----------
+    data
+        A path or URL, the result of `open_data`, or a NumPy, Dask, Zarr, xarray or pandas object.
+        Rows are observations.
+    mean, cov
+        Test against a known mean (a number or a vector), or a known mean and covariance (a variance, a
+        diagonal or a matrix). By default both are estimated.
+    rank
+        Test against Gaussians whose covariance has this rank.
+    kernel
+        "gaussian", exp(-σ‖x - y‖²), or "exponential", exp(σ⟨x, y⟩).
+    sigma
+        The bandwidth σ: by default 1/trace of the covariance, and a quarter of that for the exponential kernel.
+        "adaptive" calibrates several views of the data jointly.
+    whiten
+        Give every direction unit variance first, which makes the test affine invariant.
+    inner_kernel, inner_params
+        Test the data in a kernel's own space: "rbf", "polynomial", "precomputed", or a callable that takes two
+        batches of objects and returns their Gram block. Parameters have scikit-learn's names.
+    method
+        "exact" sums over all pairs, in O(n²·(d + n_resamples)). "nystrom" reads the data twice, in
+        O(n·d·(d + landmarks)). "auto" is exact up to 20,000 rows.
+    calibration
+        "multiplier", "rotation", "parametric" or "asymptotic". "auto" picks one that holds the level.
+    n_resamples
+        The number of replicates under the null.
+    landmarks
+        Rows that the Nyström engine sets aside, half as its basis and half as probes of the effect size.
+    alpha
+        The level of the test.
+    nan_policy
+        "raise" refuses a row with NaN or infinity, and "omit" leaves it out.
+    rng
+        The seed. With the same one, chunking and workers change a result by rounding only.
+    checkpoint
+        A folder for finished work, from which the same call resumes.
+
+    Raises
+    ------
+    InputError
+        If the data or an option cannot be used.
+
+    References
+    ----------
+    J. Kellner and A. Celisse, "A One-Sample Test for Normality with Kernel Methods".
+
+    Examples
+    --------
+    >>> import numpy as np, knt_dask as knt
+    >>> rows = np.random.default_rng(1).exponential(size=(500, 10))
+    >>> result = knt.normality_test(rows)
+    >>> result.reject, result.pvalue, result.calibration
+    (True, 0.001, 'multiplier')
+    """
+    options = Options(
+        mean, cov, rank, kernel, sigma, whiten, inner_kernel, inner_params,
+        method, calibration, n_resamples, landmarks, alpha, nan_policy, rng,
+    )  # fmt: skip
+    table = open_table(data, options, checkpoint)
+    return table.settled(lambda: next(results(table, options)))
+
+
+def open_table(
+    data: Any, options: Options, checkpoint: str | PathLike[str] | None = None, purpose: Mapping[str, Any] | None = None
+) -> Table:
+    """`purpose` holds whatever else decides the work, so that a checkpoint of other work is refused."""
+    source = open_data(data)
+    runner = Runner(source, identity={**options.to_dict(), **(purpose or {})}, checkpoint=checkpoint)
+    return Table(source, options.nan_policy, runner)
+
+
+def results(table: Table, options: Options, ranks: tuple[int, ...] = ()) -> Iterator[NormalityResult]:
+    """The test of the table, or that of each of `ranks` in turn. Call it inside `table.settled`."""
+    method = options.engine(table.n_rows, table.n_columns, table.n_omitted)
+    request = options.request(table.n_columns, table.source.precision)
+    request = replace(request, ranks=ranks or request.ranks)
+    for outcome, rank in zip(ENGINES[method](table, request), request.ranks or [None], strict=False):
+        result = build_result(outcome, request, method, table.n_rows, table.n_columns)
+        notices = (*table.source.notices, *result.notices)
+        yield replace(result, rank=rank, n_omitted=table.n_omitted, notices=notices)
+
+
+def build_result(outcome: Outcome, request: Request, method: str, n: int, d: int) -> NormalityResult:
+    names, verdicts = list(outcome.verdicts), list(outcome.verdicts.values())
+    verdict, strongest = combine_views(verdicts, request.alpha) if request.adaptive else (verdicts[0], 0)
+    notices = outcome.notices
+    if verdict.critical_value == np.inf:
+        notices += (f"With n_resamples={request.n_resamples} the test can never reject at alpha={request.alpha:g}.",)
+    return NormalityResult(
+        **verdict._asdict(),
+        alpha=request.alpha,
+        n=n,
+        d=d,
+        sigma=outcome.sigma,
+        kernel=request.kernel.name,
+        null=request.null.name,
+        rank=request.null.rank,
+        whiten=request.whiten,
+        method=method,
+        calibration=outcome.calibration,
+        n_resamples=request.n_resamples,
+        seed=request.seed,
+        effective_dimension=effective_dimension(outcome.spectrum),
+        view=names[strongest] if request.adaptive else None,
+        views={name: one.pvalue for name, one in outcome.verdicts.items()} if request.adaptive else None,
+        notices=notices,
+        _effect=outcome.effect,
+        _bound=outcome.bound,
+        _witness=outcome.witness,
+        _spectrum=outcome.spectrum,
+    )

@@ -1,0 +1,131 @@
+"""The rank of the covariance, by testing one rank after another."""
+
+import math
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from typing import Any
+
+from knt_dask import checks
+from knt_dask.core.spectrum import numerical_rank
+from knt_dask.errors import InputError
+from knt_dask.normality import open_table, results
+from knt_dask.options import Options
+from knt_dask.result import NormalityResult
+
+_DEFAULT_MAX_RANK = 100
+# The schedule passes the smallest float near 2e8 rows.
+_LEAST_ALPHA = 1e-300
+_TABLE_FIELDS = ("rank", "statistic", "pvalue", "log_pvalue", "critical_value", "reject", "mmd", "mmd_interval")
+
+
+@dataclass(frozen=True, eq=False)
+class RankResult:
+    """The outcome of `select_rank`.
+
+    Attributes
+    ----------
+    rank
+        The first rank that was not rejected, or `max_rank` if `all_rejected`.
+    tests
+        The result for each rank tried, in order. With a `tolerance`, `reject` follows that rule.
+    """
+
+    rank: int
+    all_rejected: bool
+    max_rank: int
+    alpha: float
+    tolerance: float | None
+    n: int
+    d: int
+    n_omitted: int
+    notices: tuple[str, ...]
+    tests: tuple[NormalityResult, ...] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As strict JSON, with the tests as a table."""
+        tests = [test.to_dict() for test in self.tests]
+        return {
+            **vars(self),
+            **{name: tests[0][name] for name in ("sigma", "kernel", "method", "seed", "trace_kept")},
+            "notices": list(self.notices),
+            "tests": [{name: test[name] for name in (*_TABLE_FIELDS, "calibration")} for test in tests],
+        }
+
+
+def scheduled_alpha(n: int) -> float:
+    """Kellner and Celisse's level, which falls slowly enough for the selected rank to be consistent."""
+    return max(math.exp(-0.125 * n**0.45), _LEAST_ALPHA)
+
+
+def select_rank(
+    data: Any,
+    *,
+    max_rank: int | None = None,
+    alpha: float | None = None,
+    tolerance: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    **options: Any,
+) -> RankResult:
+    """Find the lowest rank r at which the rows pass for a Gaussian with a covariance of rank r.
+
+    The Nyström engine serves every rank from two passes. The exact engine tries ranks in batches that double.
+
+    Parameters
+    ----------
+    data
+        As for `normality_test`.
+    max_rank
+        The highest rank to try: by default 100, or as high as the data's shape allows if that is less.
+    alpha
+        The level of each test, by default ``exp(-0.125·n^0.45)``.
+    tolerance
+        Reject a rank only if its MMD is significantly above this. At large n any noise outside the leading
+        directions rejects every rank, and this is the remedy.
+    checkpoint, **options
+        As for `normality_test`, apart from `mean`, `cov`, `rank` and `whiten`.
+
+    Examples
+    --------
+    >>> import numpy as np, knt_dask as knt
+    >>> rng = np.random.default_rng(0)
+    >>> knt.select_rank(rng.normal(size=(2000, 3)) @ rng.normal(size=(3, 20))).rank
+    3
+    """
+    if "rank" in options:
+        raise InputError("select_rank tries each rank itself. Give max_rank (--max-rank) in place of rank.")
+    max_rank = None if max_rank is None else checks.count("max_rank", max_rank, 1)
+    tolerance = None if tolerance is None else checks.non_negative("tolerance", tolerance)
+    # The rank and the scheduled level are placeholders until the rows are counted.
+    checked = Options.from_keywords({**options, "rank": 1} | ({} if alpha is None else {"alpha": alpha}))
+    table = open_table(data, checked, checkpoint, {"max_rank": max_rank, "scheduled": alpha is None})
+
+    def search() -> RankResult:
+        highest = max(1, min(max_rank or _DEFAULT_MAX_RANK, table.n_columns, table.n_rows - 1))
+        checks.enough_rows(table.n_rows, table.n_omitted)
+        at_level = replace(checked, alpha=scheduled_alpha(table.n_rows)) if alpha is None else checked
+        tests = []
+        for test in results(table, at_level, tuple(range(1, highest + 1))):
+            tests.append(test if tolerance is None else replace(test, reject=test.exceeds(tolerance)))
+            if not tests[-1].reject:
+                break
+        return _summarise(tests, highest, tolerance)
+
+    return table.settled(search)
+
+
+def _summarise(tests: list[NormalityResult], max_rank: int, tolerance: float | None) -> RankResult:
+    last = tests[-1]
+    notices = last.notices
+    if last.reject:
+        notices += (
+            f"Every rank up to {max_rank} was rejected, so {max_rank} is no estimate: the rank is higher, or the data "
+            "is noisy or not Gaussian. Raise max_rank (--max-rank), or allow for noise with tolerance (--tolerance).",
+        )
+        spanned = numerical_rank(last._spectrum)
+        if spanned < min(max_rank, last.n - 1):
+            notices += (
+                f"The rows span only {spanned} directions, so all ranks from there were one and the same test.",
+            )
+    return RankResult(
+        len(tests), last.reject, max_rank, last.alpha, tolerance, last.n, last.d, last.n_omitted, notices, tuple(tests)
+    )
