@@ -1,0 +1,81 @@
+"""The `knt` command. Nothing heavy is imported until a command runs, so that help is instant."""
+
+import io
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from knt_dask.cli.parser import parse
+from knt_dask.cli.status import Status
+from knt_dask.cli.terminal import Terminal
+from knt_dask.errors import InputError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Without `argv`, act as the whole process."""
+    if argv is not None:
+        return _run(list(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status = _run(sys.argv[1:])
+    if status == Status.INTERRUPTED:
+        # An ordinary exit would wait for the tasks that threads are still running.
+        os._exit(status)
+    _drop_unwritten_output()
+    return status
+
+
+def _run(words: list[str]) -> int:
+    terminal = Terminal()
+    try:
+        args = parse(words)
+        terminal.hide(getattr(args, "storage_options", None))
+        with _libraries_hushed(terminal):
+            return args.run(args, terminal)
+    except SystemExit as stop:  # --help and --version
+        return Status.COULD_NOT_RUN if stop.code else Status.DONE
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    except BrokenPipeError:
+        return Status.COULD_NOT_RUN
+    except BaseException as error:  # Python's own status for these is 1, which would read as a failed validation
+        with suppress(OSError):
+            terminal.error(_explain(error))
+        return Status.COULD_NOT_RUN
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. See what the run needs with --plan, or use a cluster (--scheduler)."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    first_line = str(error).strip().partition("\n")[0]
+    return f"Unexpected {type(error).__name__}: {first_line}" if first_line else f"Unexpected {type(error).__name__}."
+
+
+@contextmanager
+def _libraries_hushed(terminal: Terminal) -> Iterator[None]:
+    """Log records carry tracebacks and addresses, so they are dropped. Warnings become notices."""
+    disabled = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.notices([str(message)])
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def _drop_unwritten_output() -> None:
+    """After a closed pipe or a full disk, Python's last flush would complain and change the exit status."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,73 @@
+"""`knt rank`."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+import knt_dask as knt
+from knt_dask.cli import flags, inputs, wording
+from knt_dask.cli.commands.base import Command
+from knt_dask.cli.flags import Flag
+from knt_dask.cli.status import Status
+from knt_dask.cli.terminal import Terminal
+
+if TYPE_CHECKING:
+    from knt_dask.rank import RankResult
+
+SEARCH = flags.Group(
+    "the search",
+    Flag("max_rank", "N", "the highest rank to try; 100 if absent", flags.whole_number),
+    Flag("tolerance", "MMD", "reject a rank only if its MMD is significantly above this", flags.number),
+    Flag("alpha", "LEVEL", "the level of each test; exp(-0.125 n^0.45) if absent", flags.number),
+)
+
+
+def declare(parser: ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help=flags.DATA_HELP)
+    test = flags.TEST.without("mean", "cov", "rank", "whiten", "alpha")
+    flags.declare(parser, [SEARCH, flags.RUNNING.only("scheduler", "json"), test, flags.READING])
+
+
+def run(args: Namespace, terminal: Terminal) -> Status:
+    with inputs.working(args, terminal):
+        source = inputs.open_source(args.data, args, terminal)
+        result = knt.select_rank(source, **flags.TEST.given(args) | SEARCH.given(args))
+    terminal.notices(result.notices)
+    if "json" in args:
+        terminal.json(result.to_dict())
+    else:
+        _show(terminal, source.name, result)
+    return Status.DONE
+
+
+def _show(terminal: Terminal, name: str, result: "RankResult") -> None:
+    terminal.say(wording.heading(name, result.n, result.d, result.n_omitted))
+    terminal.say()
+    rows = [
+        (
+            str(test.rank),
+            f"{test.mmd:.3g}",
+            wording.interval(test.mmd_interval),
+            wording.pvalue(test.pvalue),
+            "rejected" if test.reject else "not rejected",
+        )
+        for test in result.tests
+    ]
+    terminal.table([("rank", "MMD", "95% interval", "p-value", "verdict"), *rows])
+    terminal.say()
+    rule = f"level {result.alpha:.3g}" + ("" if result.tolerance is None else f", tolerance {result.tolerance:g}")
+    if result.all_rejected:
+        terminal.say(f"No rank found: every rank up to {result.max_rank} was rejected ({rule}).", style="bold yellow")
+        terminal.say("Look for the rank at which the MMD stops falling, and give a --tolerance just above that MMD.")
+    else:
+        terminal.say(f"Selected rank: {result.rank}, the lowest that was not rejected ({rule}).", style="bold green")
+
+
+COMMAND = Command(
+    "rank",
+    "Find the lowest rank of covariance that fits the rows.",
+    "It tests rank 1, 2, 3 and so on, and stops at the first that is not rejected.",
+    usage="DATA",
+    examples=("knt rank embeddings.zarr", "knt rank embeddings.zarr --max-rank 50 --tolerance 0.01"),
+    declare=declare,
+    run=run,
+)

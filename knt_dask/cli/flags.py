@@ -1,0 +1,124 @@
+"""The flags that commands share. Each is a keyword of the library, with hyphens, and the library checks its value."""
+
+import argparse
+import json
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a number such as 0.05, not {text!r}") from None
+
+
+def whole_number(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number, not {text!r}") from None
+
+
+def number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def json_object(text: str) -> dict[str, Any]:
+    """The message never repeats the text, which may hold credentials."""
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):
+        raise argparse.ArgumentTypeError("""give a JSON object in single quotes, such as '{"name": "value"}'""")
+    return value
+
+
+class Flag(NamedTuple):
+    keyword: str
+    metavar: str | None
+    """None for a switch."""
+    help: str
+    convert: Callable[[str], Any] = str
+    short: str | None = None
+
+    def add_to(self, group: argparse._ActionsContainer) -> None:
+        names = filter(None, [self.short, "--" + self.keyword.replace("_", "-")])
+        if self.metavar is None:
+            group.add_argument(*names, action="store_true", help=self.help)
+        else:
+            group.add_argument(*names, metavar=self.metavar, type=self.convert, help=self.help)
+
+
+class Group:
+    """Flags under one heading of the help."""
+
+    def __init__(self, title: str, *flags: Flag) -> None:
+        self.title, self.flags = title, flags
+
+    def only(self, *keywords: str) -> "Group":
+        return Group(self.title, *(flag for flag in self.flags if flag.keyword in keywords))
+
+    def without(self, *keywords: str) -> "Group":
+        return Group(self.title, *(flag for flag in self.flags if flag.keyword not in keywords))
+
+    def given(self, args: argparse.Namespace) -> dict[str, Any]:
+        """The keywords of those flags that are on the command line."""
+        return {flag.keyword: getattr(args, flag.keyword) for flag in self.flags if flag.keyword in args}
+
+
+def declare(parser: argparse.ArgumentParser, groups: Collection[Group]) -> None:
+    for group in groups:
+        section = parser.add_argument_group(group.title)
+        for flag in group.flags:
+            flag.add_to(section)
+
+
+DATA_HELP = (
+    "a Zarr store, .npy, .npz, NetCDF, Parquet or CSV file, or a folder, quoted glob or URL; rows are observations"
+)
+
+TEST = Group(
+    "the test",
+    Flag("mean", "VALUES", "a known mean: a number, a comma list or a file"),
+    Flag("cov", "VALUES", "with --mean, a known covariance: a variance, a comma list of variances or a file"),
+    Flag("rank", "N", "test against Gaussians whose covariance has this rank", whole_number),
+    Flag("kernel", "NAME", "gaussian or exponential (default: gaussian)"),
+    Flag("sigma", "SIGMA", "the bandwidth, or adaptive for several views; set from the data if absent", number_or_word),
+    Flag("whiten", None, "give every direction unit variance first"),
+    Flag("inner_kernel", "NAME", "test in a kernel's space: rbf, polynomial, or precomputed if DATA is a Gram matrix"),
+    Flag("inner_params", "JSON", """the inner kernel's parameters, such as '{"gamma": 1e-4}'""", json_object),
+    Flag("method", "NAME", "auto, exact or nystrom (default: auto)"),
+    Flag("calibration", "NAME", "auto, multiplier, rotation, parametric or asymptotic (default: auto)"),
+    Flag("n_resamples", "N", "replicates under the null (default: 999)", whole_number),
+    Flag("landmarks", "N", "rows set aside as landmarks (default: 1024)", whole_number),
+    Flag("alpha", "LEVEL", "the level of the test (default: 0.05)", number),
+    Flag("nan_policy", "NAME", "raise or omit, for rows with NaN or infinity (default: raise)"),
+    Flag("rng", "SEED", "the seed (default: 0)", whole_number),
+    Flag("checkpoint", "DIR", "keep finished work here, so that the same command resumes"),
+)
+
+READING = Group(
+    "reading the data",
+    Flag("variable", "NAME", "the array in a group, .npz or NetCDF file, or the list column of a table"),
+    Flag("sample_dim", "DIM", "the name or number of the axis that holds the rows"),
+    Flag("columns", "LIST", "names, positions from 0 or ranges such as 0:64, with commas between"),
+    Flag("missing_chunks", "NAME", "raise, fill or omit, for chunks absent from a Zarr store (default: raise)"),
+    Flag("storage_options", "JSON", """fsspec's options for a URL, such as '{"anon": true}'""", json_object),
+    Flag("encoding", "NAME", "a CSV file's encoding, such as cp1252"),
+    Flag("delimiter", "CHAR", "a CSV file's delimiter, or tab"),
+    Flag("decimal", "CHAR", "a CSV file's decimal mark: a point or a comma"),
+    Flag("header", "LINE", "the line of a CSV file, from 1, that names the columns; 0 for none", whole_number),
+)
+
+RUNNING = Group(
+    "running and output",
+    Flag("scheduler", "ADDRESS", "run on this Dask scheduler, such as tcp://127.0.0.1:8786, instead of local threads"),
+    Flag("plan", None, "show the engine, passes, memory and rough time, and do not run"),
+    Flag("json", None, "print the result as JSON, alone on standard output"),
+    Flag("html", "FILE", "also audit the data, and write the report as one HTML page"),
+)

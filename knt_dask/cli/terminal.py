@@ -1,0 +1,122 @@
+"""Everything that the command prints. Results go to standard output, and all else to standard error."""
+
+import json
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+_WIDEST = 100
+_SECRET_KEY = re.compile("key|secret|token|pass|credential|auth|sas|signature|connection|cookie|headers", re.IGNORECASE)
+# Hiding a value as short as "1" would garble every message.
+_SHORTEST_SECRET = 4
+
+
+class Terminal:
+    """Prints text as text: no markup is read, control characters are escaped and credentials are hidden."""
+
+    def __init__(self) -> None:
+        self._secrets: list[str] = []
+        self._noticed: set[str] = set()
+
+    def hide(self, options: Any, secret: bool = False) -> None:
+        """Keep the credentials among storage options out of whatever is printed from now on."""
+        if isinstance(options, Mapping):
+            for key, value in options.items():
+                self.hide(value, secret or bool(_SECRET_KEY.search(key)))
+        elif isinstance(options, list):
+            for value in options:
+                self.hide(value, secret)
+        elif secret and isinstance(options, str) and len(options) >= _SHORTEST_SECRET:
+            self._secrets.append(options)
+
+    def say(self, text: str = "", *, style: str = "", indent: str = "") -> None:
+        """A paragraph. It is wrapped and styled only on a terminal."""
+        self._print(sys.stdout, text, style, indent, wrap=True)
+
+    def line(self, text: str) -> None:
+        """A line that must stay whole, such as a command to copy."""
+        self._print(sys.stdout, text)
+
+    def table(self, rows: Sequence[Sequence[str]]) -> None:
+        """Aligned columns under the heading `rows[0]`."""
+        from rich.cells import cell_len, set_cell_size
+
+        cells = [[self._plain(cell) for cell in row] for row in rows]
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        for index, row in enumerate(cells):
+            text = "  ".join(map(set_cell_size, row, widths)).rstrip()
+            self._print(sys.stdout, text, "dim" if index == 0 else "", "  ")
+
+    def json(self, value: Any) -> None:
+        print(json.dumps(value, allow_nan=False), flush=True)
+
+    def notices(self, notices: Iterable[str]) -> None:
+        """Each is shown once, though a source and its result both carry it."""
+        for notice in notices:
+            if notice not in self._noticed:
+                self._noticed.add(notice)
+                self._print(sys.stderr, f"Note: {_one_line(notice)}", "yellow", wrap=True)
+
+    def error(self, message: str) -> None:
+        self._print(sys.stderr, f"Error: {_one_line(message)}", "red")
+
+    @contextmanager
+    def progress(self) -> Iterator[None]:
+        """A bar for the pass that is running, if standard error is a terminal."""
+        if not sys.stderr.isatty():
+            yield
+            return
+        from rich import progress
+        from rich.console import Console
+
+        from knt_dask.engines.progress import observe
+
+        bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        task = bar.add_task("Starting", total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            if bar.tasks[0].finished and done < total:
+                bar.reset(task)
+            bar.update(task, description=self._plain(label), completed=done, total=total)
+
+        with bar, observe(show):
+            yield
+
+    def _plain(self, text: str) -> str:
+        for secret in sorted(self._secrets, key=len, reverse=True):
+            text = text.replace(secret, "***")
+        if re.search(r"://\S*[@?]", text):
+            from knt_dask.io import redact
+
+            text = redact(text)
+        return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+    def _print(self, stream: TextIO, text: str, style: str = "", indent: str = "", wrap: bool = False) -> None:
+        text = indent + self._plain(text)
+        if not stream.isatty():
+            print(text, file=stream, flush=True)
+            return
+        from rich.console import Console
+        from rich.text import Text
+
+        if wrap:
+            width = min(shutil.get_terminal_size().columns, _WIDEST)
+            hanging = " " * len(indent)
+            text = textwrap.fill(text, width, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False)
+        Console(file=stream, soft_wrap=True).print(Text(text, style))
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"\s*\n\s*", " ", text.strip())

@@ -1,0 +1,78 @@
+"""Results in plain words."""
+
+from typing import TYPE_CHECKING
+
+from knt_dask.cli.terminal import Terminal
+
+if TYPE_CHECKING:
+    from knt_dask.result import NormalityResult
+
+_NULLS = {
+    "known": "the Gaussian with the given mean and covariance",
+    "known_mean": "a Gaussian with the given mean",
+    "rank": "a Gaussian of rank {rank}",
+}
+# Below this a p-value is the floor of floating point, or soon will be.
+_TINY_PVALUE = 1e-300
+
+
+def heading(name: str, n: int, d: int, n_omitted: int = 0) -> str:
+    omitted = f" ({counted(n_omitted, 'more row')} left out)" if n_omitted else ""
+    return f"{name}: {counted(n, 'row')} of {counted(d, 'column')}{omitted}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def pvalue(value: float) -> str:
+    return f"< {_TINY_PVALUE:g}" if value < _TINY_PVALUE else f"{value:.3g}"
+
+
+def interval(bounds: tuple[float, float]) -> str:
+    return f"{bounds[0]:.3g} to {bounds[1]:.3g}"
+
+
+def verdict(result: "NormalityResult") -> str:
+    null = _NULLS.get(result.null, "a Gaussian").format(rank=result.rank)
+    evidence = f"p = {pvalue(result.pvalue)}, level {result.alpha:g}".replace("= <", "<")
+    if result.reject:
+        return f"Rejected: the data departs from {null} ({evidence})."
+    return f"Not rejected: no departure from {null} was found ({evidence})."
+
+
+def show_result(terminal: Terminal, name: str, result: "NormalityResult") -> None:
+    terminal.say(heading(name, result.n, result.d, result.n_omitted))
+    terminal.say()
+    terminal.say(verdict(result), style="bold yellow" if result.reject else "bold green")
+    terminal.say(f"Effect size: MMD {result.mmd:.3g} (95% interval {interval(result.mmd_interval)}).", style="bold")
+    if result.reject and result.view:
+        terminal.say(f"The departure shows most in the view: {result.view}.")
+    terminal.say(_advice(result))
+    terminal.say()
+    terminal.say(_how(result), style="dim")
+
+
+def _advice(result: "NormalityResult") -> str:
+    if result.reject:
+        return (
+            "With enough rows any real data is rejected, so judge by the MMD: the distance from the Gaussian, where "
+            "0 is a perfect match. Compare it with that of data you trust."
+        )
+    return (
+        "That is no proof of normality. The MMD is the distance from the Gaussian, and one as large as "
+        f"{result.mmd_interval[1]:.3g} could have gone unseen."
+    )
+
+
+def _how(result: "NormalityResult") -> str:
+    parts = [
+        f"Method {result.method}",
+        f"{result.calibration} calibration",
+        f"{result.kernel} kernel",
+        f"sigma {result.sigma:.3g}",
+        *(["whitened"] if result.whiten else []),
+        *([f"{result.trace_kept:.1%} of the inner kernel's trace kept"] if result.trace_kept is not None else []),
+        f"seed {result.seed}",
+    ]
+    return ", ".join(parts) + "."
