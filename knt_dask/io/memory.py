@@ -1,43 +1,36 @@
 """Rows that are already in memory."""
 
-import hashlib
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.io.source import PIECE_BYTES, Partition, Piece, RowSource, partition_rows
+from knt_dask.io.arrays import StoredSource
+from knt_dask.io.options import ReadOptions
+from knt_dask.io.pieces import even_spans
+from knt_dask.io.source import piece_rows
+from knt_dask.io.stored import Blocks, Reader, StoredArray, along, content_digest
 
 
-class ArraySource(RowSource):
-    """A two-dimensional NumPy array of real numbers."""
+class MemoryArray(StoredArray):
+    def __init__(self, values: Array, name: str = "the data") -> None:
+        self.values, self.name, self.shape, self.dtype = values, name, values.shape, values.dtype
 
-    def __init__(self, values: Array) -> None:
-        self.values = values
-        self.n_rows, self.n_columns = values.shape
-        self.dtype = np.result_type(values.dtype, np.float32)
+    def reader(self, axis: int, start: int, stop: int) -> Reader:
+        return Reader(partial(_block, start, self.values[along(axis, start, stop)]))
 
-    def partitions(self) -> list[Partition]:
-        step = partition_rows(self.n_rows, self.n_columns * self.dtype.itemsize)
-        return [
-            Partition(
-                start,
-                min(start + step, self.n_rows),
-                partial(_pieces, self.values[start : start + step], start, self.dtype),
-            )
-            for start in range(0, self.n_rows, step)
-        ]
+    def read_bytes(self, axis: int, rows: int) -> int:
+        return 0
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr(self.shape).encode())
-        for piece in _pieces(self.values, 0, self.dtype):
-            digest.update(np.ascontiguousarray(piece.values).data)
-        return digest.hexdigest()
+        cuts = even_spans(len(self.values), piece_rows(self.row_bytes(0)))
+        return content_digest(self.values[start:stop] for start, stop in cuts)
 
 
-def _pieces(values: Array, first_row: int, dtype: np.dtype[Any]) -> Iterator[Piece]:
-    step = max(1, PIECE_BYTES // (values.shape[1] * dtype.itemsize))
-    for start in range(0, len(values), step):
-        yield Piece(first_row + start, np.asarray(values[start : start + step], dtype))
+class ArraySource(StoredSource):
+    """A NumPy array of rows by columns that the package itself has computed."""
+
+    def __init__(self, values: Array) -> None:
+        super().__init__(MemoryArray(values), ReadOptions(sample_dim=0))
+
+
+def _block(start: int, values: Array) -> Blocks:
+    yield start, values

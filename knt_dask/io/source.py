@@ -13,6 +13,7 @@ PIECE_BYTES = 16 * 2**20
 _MOST_PARTITION_BYTES = 256 * 2**20
 _FEWEST_PARTITION_ROWS = 4096
 _WANTED_PARTITIONS = 64
+_MOST_PARTITIONS = 20_000
 
 
 class Piece(NamedTuple):
@@ -20,6 +21,8 @@ class Piece(NamedTuple):
 
     first_row: int
     values: Array
+    labels: Array | None = None
+    """From a `labelled` source: an object array with a str for each row, or None where it has no label."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ class RowSource(ABC):
     columns: tuple[str, ...] | None = None
     notices: tuple[str, ...] = ()
     """Choices made while opening that the user should hear of."""
+    labelled: bool = False
+    """Whether pieces carry `labels`."""
+    label_choices: tuple[str, ...] = ()
+    """Columns that were left out, and could have given labels."""
+
+    def __repr__(self) -> str:
+        labels = ", labelled" if self.labelled else ""
+        return f"<{self.name}: {self.n_rows:,} rows x {self.n_columns:,} columns, {self.dtype}{labels}>"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,7 +96,11 @@ class RowSource(ABC):
         return f"row {row}"
 
 
-def partition_rows(n_rows: int, row_bytes: int) -> int:
+def partition_rows(n_rows: int, row_bytes: int, most_bytes: int = _MOST_PARTITION_BYTES) -> int:
     """Rows for one task: enough tasks to share out, none so small that scheduling shows."""
-    wanted = min(-(-n_rows // _WANTED_PARTITIONS), _MOST_PARTITION_BYTES // row_bytes)
-    return max(wanted, _FEWEST_PARTITION_ROWS)
+    wanted = min(-(-n_rows // _WANTED_PARTITIONS), most_bytes // row_bytes)
+    return max(wanted, _FEWEST_PARTITION_ROWS, -(-n_rows // _MOST_PARTITIONS))
+
+
+def piece_rows(row_bytes: int) -> int:
+    return max(1, PIECE_BYTES // max(1, row_bytes))

@@ -1,0 +1,1 @@
+"""One module for each format. `knt_dask.io.registry` lists them."""

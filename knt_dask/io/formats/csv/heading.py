@@ -1,0 +1,200 @@
+"""Finds where a text table's data begins, what its columns are called, and what they hold."""
+
+from collections import Counter
+from enum import Enum
+from itertools import pairwise
+from typing import NamedTuple
+
+from knt_dask.errors import InputError
+from knt_dask.io.cells import is_missing, is_number, looks_numeric, to_vector
+from knt_dask.io.formats.csv.dialect import common_width, holds_numbers
+from knt_dask.io.formats.csv.text import Record
+from knt_dask.io.wording import EmptyInput, option
+
+_FEWEST_COUNTED = 5
+
+
+class Kind(Enum):
+    NUMBER = "number"
+    VECTOR = "vector"
+    TEXT = "text"
+    EMPTY = "empty"
+
+
+class Heading(NamedTuple):
+    names: list[str] | None
+    kinds: list[Kind]
+    data: list[Record]
+    notices: tuple[str, ...]
+
+
+def find_heading(sample: list[Record], header: int | None, name: str) -> Heading:
+    """With `header` given, `sample` starts at that line."""
+    if header and (not sample or sample[0].line != header):
+        raise InputError(f"Line {header} of {name} is blank or past the end. Check {option('header')}.")
+    if len(sample) <= bool(header):
+        raise EmptyInput.of(name)
+    width = common_width(sample[bool(header) :])
+    first = 1 if header else _first_data(sample, width, header == 0, name)
+    if first == len(sample):
+        raise EmptyInput.of(name)
+    data = sample[first:]
+    kinds = _kinds(data, width)
+    if header:
+        return Heading(_names(sample[0], kinds, data, name), kinds, data, ())
+    above = sample[:first]
+    has_header = header is None and bool(above) and _is_header(above[-1], width)
+    titles = above[: len(above) - has_header]
+    for title in titles:
+        if all(is_number(cell) or is_missing(cell) for cell in title.cells):
+            raise wrong_width(name, title, width)
+    notices = [f"In {name}, the text above line {sample[len(titles)].line} is skipped as a title."] if titles else []
+    if has_header and _numbers_in(above[-1].cells[1:]):
+        notices.append(
+            f"Line {above[-1].line} of {name} is read as column names. If it is data, give {option('header', 0)}."
+        )
+    elif header is None and not has_header:
+        notices.append(f"{name} has no header: line {data[0].line} is read as data.")
+    return Heading(_names(above[-1], kinds, data, name) if has_header else None, kinds, data, tuple(notices))
+
+
+def counts_rows(data: list[Record]) -> bool:
+    """Whether the first column goes up by one from row to row."""
+    return len(data) >= _FEWEST_COUNTED and _is_count([record.cells[0] for record in data])
+
+
+def wrong_width(name: str, record: Record, width: int) -> InputError:
+    return InputError(
+        f"Line {record.line} of {name} has {len(record.cells)} fields where {width} are expected. "
+        f"Mend that line, or check {option('delimiter')}, {option('decimal')} and {option('header')}."
+    )
+
+
+def _kinds(data: list[Record], width: int) -> list[Kind]:
+    """By majority, so that a stray word is an error and does not turn its column into text."""
+    columns = zip(*(record.cells for record in data if len(record.cells) == width), strict=True)
+    return [_kind(column) for column in columns] or [Kind.EMPTY] * width
+
+
+def _kind(column: tuple[str, ...]) -> Kind:
+    votes = Counter(
+        Kind.NUMBER if looks_numeric(cell) else Kind.VECTOR if _is_bracketed(cell) else Kind.TEXT
+        for cell in column
+        if not is_missing(cell)
+    )
+    return max((Kind.NUMBER, Kind.VECTOR, Kind.TEXT), key=votes.__getitem__) if votes else Kind.EMPTY
+
+
+def _is_bracketed(cell: str) -> bool:
+    # NumPy prints a long vector with "..." for its middle. That is a fault to report, not text.
+    return to_vector(cell.replace("...,", "").replace("...", "")) is not None
+
+
+def _first_data(sample: list[Record], width: int, is_headless: bool, name: str) -> int:
+    """The position of the first record that is data."""
+    full = [index for index, record in enumerate(sample) if len(record.cells) == width]
+    kinds = _kinds([sample[index] for index in full[1:][-50:] or full], width)
+    numeric = [column for column, kind in enumerate(kinds) if kind in (Kind.NUMBER, Kind.VECTOR)]
+    if not numeric:
+        return 0 if is_headless else 1
+    first = next(index for index in full if _has_data([sample[index].cells[column] for column in numeric]))
+    # Records of words that are as wide as the table are its header and faulty data, not titles.
+    wordy = first
+    while wordy and _is_filled(sample[wordy - 1], width):
+        wordy -= 1
+    if is_headless:
+        return wordy
+    if wordy < first:
+        return wordy + 1
+    later = [sample[index] for index in full if index > first]
+    is_named = first and _is_header(sample[first - 1], width)
+    return first + (not is_named and _is_numbered_header(sample[first], later, numeric, name))
+
+
+def _has_data(cells: list[str]) -> bool:
+    if any(holds_numbers(cell) or _is_bracketed(cell) for cell in cells):
+        return True
+    return all(map(is_missing, cells)) and any(map(str.strip, cells))
+
+
+def _is_filled(record: Record, width: int) -> bool:
+    filled = sum(bool(cell.strip()) for cell in record.cells)
+    is_comment = record.cells[0].startswith("#")
+    return len(record.cells) == width and filled >= max(width - 1, min(width, 2)) and not is_comment
+
+
+def _is_header(record: Record, width: int) -> bool:
+    """Whether the record just above the data names the columns, rightly or with too few or too many names."""
+    cells = _uncommented(record.cells)
+    if record.cells[0].startswith("#"):
+        return len(cells) == width
+    filled = [cell for cell in cells if cell.strip()]
+    if not cells[0].strip() or width == 1:
+        return len(cells) == width or len(filled) > 1
+    # One word over two columns is R's header for one variable, or a decimal comma taken for the delimiter.
+    return len(filled) > 1 or (len(cells) == 1 and width == 2 and " " not in cells[0].strip())
+
+
+def _is_numbered_header(record: Record, later: list[Record], numeric: list[int], name: str) -> bool:
+    """Whether a first record with numbers in it is a header, such as the "0,1,2" that pandas writes."""
+    cells = {column: record.cells[column].strip() for column in numeric}
+    numbered = {column: cell for column, cell in cells.items() if holds_numbers(cell)}
+    has_words = any(not is_missing(cell) for column, cell in cells.items() if column not in numbered)
+    fractional = [
+        column
+        for column, cell in numbered.items()
+        if _is_whole(cell) and 2 * sum(_is_whole(each.cells[column]) for each in later[:20]) < len(later[:20])
+    ]
+    stands_out = bool(numbered) and 2 * len(fractional) > len(numbered) and all(map(_is_whole, numbered.values()))
+    counts = _is_count(list(numbered.values()))
+    from_zero = counts and next(iter(numbered.values())) == "0"
+    if counts and (stands_out or (from_zero and not record.cells[0].strip())) and (from_zero or len(numbered) > 1):
+        return True
+    values = [float(cell) for cell in numbered.values() if _is_whole(cell)]
+    rises = len(values) > 2 and all(first < second for first, second in pairwise(values))
+    continues = bool(later) and _is_count([*numbered.values(), *(later[0].cells[column] for column in numbered)])
+    if has_words or (stands_out and rises) or (from_zero and len(numbered) > 2 and not continues):
+        raise InputError(
+            f"Line {record.line} of {name} may be column names or data. Say which with "
+            f"{option('header', record.line)} or {option('header', 0)}."
+        )
+    return False
+
+
+def _names(record: Record, kinds: list[Kind], data: list[Record], name: str) -> list[str]:
+    names, width = [cell.strip() for cell in _uncommented(record.cells)], len(kinds)
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) < width and all(kind is Kind.EMPTY for kind in kinds[len(names) :]):
+        return names + [""] * (width - len(names))
+    if len(names) == width - 1 and (kinds[0] is Kind.TEXT or _is_count([each.cells[0] for each in data])):
+        return ["", *names]  # R gives its row names no heading
+    if len(names) != width:
+        raise InputError(
+            f"Line {record.line} of {name} has {len(names)} column names, but line {data[0].line} has "
+            f"{len(data[0].cells)} fields. Mend the file, or check {option('delimiter')}, {option('decimal')} "
+            f"and {option('header')}."
+        )
+    return names
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    """numpy.savetxt puts "# " before the header."""
+    if cells[0].startswith("# "):
+        return [cells[0][2:], *cells[1:]]
+    return cells
+
+
+def _numbers_in(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
+
+
+def _is_whole(cell: str) -> bool:
+    digits = cell.strip().removeprefix("-")
+    return digits.isascii() and digits.isdigit() and len(digits) < 20
+
+
+def _is_count(cells: list[str]) -> bool:
+    if not cells or not all(map(_is_whole, cells)):
+        return False
+    return all(second - first == 1 for first, second in pairwise(map(int, cells)))

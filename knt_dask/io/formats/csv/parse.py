@@ -1,0 +1,131 @@
+"""Parses blocks of a text table: with Arrow where they are regular, and cell by cell where they are not."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from knt_dask.errors import InputError
+from knt_dask.io.cells import MISSING, is_missing, is_number, looks_numeric, to_number, to_vector
+from knt_dask.io.formats.csv.heading import wrong_width
+from knt_dask.io.formats.csv.scan import BLOCK_BYTES, Block
+from knt_dask.io.formats.csv.text import WHITESPACE, Record, TextFile, records, split_lines
+from knt_dask.io.layout import Layout, Rows
+from knt_dask.io.tables import Segment
+from knt_dask.io.wording import option, quoted
+
+_NULLS = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper(), cell.title())})
+# The bytes, the text, its lines, and Arrow's copy with its offsets and columns.
+_BYTES_PER_BYTE = 12
+
+
+@dataclass(frozen=True)
+class Grammar:
+    file: TextFile
+    delimiter: str
+    decimal: str
+    names: tuple[str, ...]
+    required: int
+    """The fields that every record has. Those after are what a trailing delimiter leaves."""
+    first_data_line: int
+
+    def parse(self, text: str, block: Block, layout: Layout) -> Any:
+        table = None if layout.widths else self._with_arrow(text, layout)
+        if table is not None and len(table) == block.n_rows:
+            return table
+        return self._cell_by_cell(records(split_lines(text), self.delimiter, block.first_line), layout)
+
+    def _with_arrow(self, text: str, layout: Layout) -> pa.Table | None:
+        if self.delimiter == WHITESPACE:
+            if '"' in text:
+                return None
+            text = "\n".join(" ".join(line.split()) for line in split_lines(text))
+        elif f'{self.delimiter} "' in text:  # Arrow would keep these quotation marks
+            return None
+        data = text.encode()
+        types = {column: pa.string() if column == layout.label else pa.float64() for column in layout.fields}
+        try:
+            return arrow_csv.read_csv(
+                pa.BufferReader(data),
+                arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=self.names),
+                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                arrow_csv.ConvertOptions(
+                    column_types=types, include_columns=layout.fields, null_values=_NULLS, decimal_point=self.decimal
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+
+    def _cell_by_cell(self, rows: Iterator[Record], layout: Layout) -> dict[str, pa.Array]:
+        places = {column: place for place, column in enumerate(self.names)}
+        plain = [column for column in layout.numbers if column not in layout.widths]
+        numbers = array("d")
+        others: dict[str, list[Any]] = {column: [] for column in layout.fields if column not in set(plain)}
+        for record in rows:
+            cells = record.cells
+            if len(cells) < self.required or any(map(str.strip, cells[len(self.names) :])):
+                raise wrong_width(self.file.location.name, record, len(self.names))
+            cells += [""] * (len(self.names) - len(cells))
+            numbers.extend([self._number(record, column, cells[places[column]]) for column in plain])
+            for column, values in others.items():
+                cell = cells[places[column]]
+                values.append(cell if column == layout.label else self._vector(record, column, cell))
+        matrix = np.frombuffer(numbers).reshape(-1, len(plain) or 1)
+        columns = {column: pa.array(matrix[:, place]) for place, column in enumerate(plain)}
+        return columns | {column: pa.array(values) for column, values in others.items()}
+
+    def _number(self, record: Record, column: str, cell: str) -> float:
+        value = to_number(cell, self.decimal)
+        if value is not None:
+            return value
+        if is_number(cell):
+            fix = f"The decimal mark is taken to be {quoted(self.decimal)}: mend the cell, or give {option('decimal')}"
+        elif looks_numeric(cell):
+            fix = f"Save plain numbers without units, or choose other columns with {option('columns')}"
+        elif record.line == self.first_data_line:
+            fix = f"Mend it, or if this line is part of the header, give {option('header', record.last_line)}"
+        else:
+            fix = "Mend it, or leave the cell empty if the value is missing"
+        raise self._fault(record, column, cell, f"a number. {fix}")
+
+    def _vector(self, record: Record, column: str, cell: str) -> Any:
+        values = to_vector(cell)
+        if values is None and not is_missing(cell):
+            raise self._fault(record, column, cell, "a whole vector of numbers. Save it again, as a list")
+        return values if values is None else np.array(values)
+
+    def _fault(self, record: Record, column: str, cell: str, wanted: str) -> InputError:
+        return InputError(
+            f"Line {record.line} of {self.file.location.name} has {quoted(cell)} in column {quoted(column)}, "
+            f"which is not {wanted}."
+        )
+
+
+class Blocks(Segment):
+    def __init__(self, grammar: Grammar, blocks: list[Block]) -> None:
+        self.grammar, self.blocks = grammar, [block for block in blocks if block.n_rows]
+        self.n_rows = sum(block.n_rows for block in blocks)
+        self.read_bytes = _BYTES_PER_BYTE * min(2 * BLOCK_BYTES, max(block.size for block in blocks))
+
+    def read(self, layout: Layout, *inputs: Any) -> Iterator[Rows]:
+        with self.grammar.file.open() as stream:
+            for block in self.blocks:
+                yield layout.rows(self.grammar.parse(self._text(stream, block), block, layout))
+
+    def locate(self, row: int) -> str | None:
+        for block in self.blocks:
+            if row < block.n_rows:
+                with self.grammar.file.open() as stream:
+                    rows = records(split_lines(self._text(stream, block)), self.grammar.delimiter, block.first_line)
+                return next((f"line {record.line}" for record in islice(rows, row, None)), None)
+            row -= block.n_rows
+        return None
+
+    def _text(self, stream: IO[bytes], block: Block) -> str:
+        stream.seek(block.offset)
+        return self.grammar.file.decode(stream.read(block.size), block.first_line)[0]

@@ -1,0 +1,108 @@
+"""Dask arrays, whose chunks are the inputs of the tasks that read them."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import accumulate, pairwise, product
+from typing import Any
+
+import dask
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.errors import InputError
+from knt_dask.io.formats.memory import check_dense
+from knt_dask.io.location import digest
+from knt_dask.io.options import ARRAY_OPTIONS, ReadOptions
+from knt_dask.io.stored import Blocks, Reader, StoredArray, along, content_digest
+
+_NAME = "the Dask array"
+
+
+class DaskArray(StoredArray):
+    partitions_in_memory = True
+
+    def __init__(self, array: Any, name: str = _NAME) -> None:
+        check_dense(array._meta, name)
+        if any(map(math.isnan, array.shape)):
+            array = array.copy().compute_chunk_sizes()  # which works in place
+        self.array, self.name, self.dtype = array, name, array.dtype
+        self.shape = tuple(map(int, array.shape))
+        self._edges = [[0, *accumulate(map(int, sizes))] for sizes in array.chunks]
+
+    def edges(self, axis: int) -> Sequence[int]:
+        return self._edges[axis]
+
+    def reader(self, axis: int, start: int, stop: int) -> Reader:
+        rows = self._edges[axis]
+        first, last = bisect_right(rows, start) - 1, bisect_left(rows, stop)
+        others = [range(len(edges) - 1) for index, edges in enumerate(self._edges) if index != axis]
+        name = self.array.name
+        keys = tuple(
+            (name, *place[:axis], band, *place[axis:]) for band in range(first, last) for place in product(*others)
+        )
+        edges = [rows[first : last + 1] if index == axis else each for index, each in enumerate(self._edges)]
+        return Reader(partial(_assemble, self.name, edges, axis, start, stop), keys)
+
+    def read_bytes(self, axis: int, rows: int) -> int:
+        is_split = any(len(edges) > 2 for index, edges in enumerate(self._edges) if index != axis)
+        # The chunks themselves, and one band more: being computed, or being joined.
+        return (rows + (1 + is_split) * self.band_rows(axis)) * self.row_bytes(axis)
+
+    def graph(self) -> Mapping[Any, Any]:
+        return self._graph
+
+    def fingerprint(self) -> str:
+        # A Dask array's name stays the same when the files under it change, so only its values can tell.
+        chunks = self.array.to_delayed().ravel()
+        return digest(dask.compute(*(dask.delayed(_chunk_digest)(chunk) for chunk in chunks)))
+
+    @cached_property
+    def _graph(self) -> Mapping[Any, Any]:
+        return dict(self.array.__dask_optimize__(self.array.__dask_graph__(), self.array.__dask_keys__()))
+
+
+def load_object(array: Any, options: ReadOptions) -> StoredArray:
+    options.allow("a Dask array", *ARRAY_OPTIONS)
+    return DaskArray(array)
+
+
+def label_array(labels: Any) -> StoredArray:
+    return DaskArray(labels, "the labels")
+
+
+def _chunk_digest(chunk: Any) -> str:
+    return content_digest([chunk])
+
+
+def _assemble(name: str, edges: list[list[int]], axis: int, start: int, stop: int, *chunks: Any) -> Blocks:
+    """`chunks` come band by band, and fill the grid that `edges` draws."""
+    remaining = iter(chunks)
+    for low, high in pairwise(edges[axis]):
+        grid = [[0, high - low] if index == axis else each for index, each in enumerate(edges)]
+        places = list(product(*([slice(*pair) for pair in pairwise(each)] for each in grid)))
+        band = [_checked(name, next(remaining), place) for place in places]
+        if low < high:
+            block = band[0] if len(band) == 1 else _joined(band, places, [each[-1] for each in grid])
+            yield max(start, low), block[along(axis, max(start - low, 0), stop - low)]
+
+
+def _checked(name: str, chunk: Any, place: tuple[slice, ...]) -> Array:
+    check_dense(chunk, name)
+    values = chunk if isinstance(chunk, np.ma.MaskedArray) else np.asarray(chunk)
+    declared = tuple(side.stop - side.start for side in place)
+    if values.shape != declared:
+        raise InputError(
+            f"A chunk of {name} has shape {values.shape}, but is declared as {declared}. "
+            "Give map_blocks the right chunks=, or call compute_chunk_sizes()."
+        )
+    return values
+
+
+def _joined(band: list[Array], places: list[tuple[slice, ...]], shape: list[int]) -> Array:
+    make: Any = np.ma.empty if any(map(np.ma.is_masked, band)) else np.empty
+    block = make(shape, np.result_type(*{chunk.dtype for chunk in band}))
+    for chunk, place in zip(band, places, strict=True):
+        block[place] = chunk
+    return block

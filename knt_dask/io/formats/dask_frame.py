@@ -1,0 +1,62 @@
+"""Dask data frames, whose partitions are the inputs of the tasks that read them."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+
+from knt_dask.errors import InputError
+from knt_dask.io.formats import dask_array
+from knt_dask.io.formats.frame import pandas_schema, table_digest, table_rows
+from knt_dask.io.layout import SAMPLE_ROWS, Layout, Rows, choose_layout
+from knt_dask.io.options import TABLE_OPTIONS, ReadOptions
+from knt_dask.io.source import RowSource
+from knt_dask.io.stored import StoredArray
+from knt_dask.io.tables import Segment, TableSource
+from knt_dask.io.wording import EmptyInput, option
+
+_NAME = "the Dask data frame"
+
+
+@dataclass(frozen=True)
+class _Part(Segment):
+    n_rows: int
+    read_bytes: int
+    inputs: tuple[Hashable, ...]
+
+    def read(self, layout: Layout, *inputs: Any) -> Iterator[Rows]:
+        return table_rows(inputs[0], layout)
+
+
+def load_object(frame: Any, options: ReadOptions) -> RowSource:
+    options.allow("a data frame", *TABLE_OPTIONS)
+    parts = (frame.to_frame() if frame.ndim == 1 else frame).to_delayed()
+    sizes = dask.compute(*map(dask.delayed(_size), parts))
+    filled = [part for part, (n_rows, _) in zip(parts, sizes, strict=True) if n_rows]
+    if not filled:
+        raise EmptyInput.of(_NAME)
+    schema = pandas_schema(filled[0].head(SAMPLE_ROWS).compute(), _NAME)
+    layout, notices = choose_layout(schema, options)
+    segments = [_Part(n_rows, size, (part.key,)) for part, (n_rows, size) in zip(parts, sizes, strict=True)]
+    digest_part = dask.delayed(partial(table_digest, layout=layout))
+    return TableSource(
+        schema,
+        layout,
+        segments,
+        notices=notices,
+        stamp=lambda: dask.compute(*map(digest_part, filled)),
+        graph=dict(parts[0].__dask_graph__()),  # the partitions share one graph
+    )
+
+
+def label_array(labels: Any) -> StoredArray:
+    if labels.ndim != 1:
+        raise InputError(f"{option('by')} must be a Dask series, not a data frame.")
+    return dask_array.label_array(labels.astype(object).to_dask_array(lengths=True))
+
+
+def _size(part: Any) -> tuple[int, int]:
+    # The partition, and as much again for making it or for the columns taken from it.
+    return len(part), 2 * int(part.memory_usage(deep=True).sum())

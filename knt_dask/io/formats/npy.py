@@ -1,0 +1,137 @@
+"""NumPy's .npy files: mapped into memory from a disk, read by ranges from a URL."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from tokenize import TokenError
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from knt_dask.core.arrays import Array
+from knt_dask.errors import InputError
+from knt_dask.io.arrays import StoredSource
+from knt_dask.io.location import Location, digest
+from knt_dask.io.options import ARRAY_OPTIONS, ReadOptions
+from knt_dask.io.parts import open_parts
+from knt_dask.io.source import RowSource, piece_rows
+from knt_dask.io.stored import Blocks, Reader, StoredArray, along
+from knt_dask.io.wording import damaged
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype[Any]
+    offset: int
+    """Where the values begin."""
+
+    @property
+    def order(self) -> Any:
+        return "F" if self.fortran else "C"
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+
+class RawArray(StoredArray):
+    """Uncompressed values in a file."""
+
+    def __init__(self, name: str, location: Location, header: Header) -> None:
+        refuse_objects(name, header)
+        self.name, self.location, self.header = name, location, header
+        self.shape, self.dtype, self.local_paths = header.shape, header.dtype, location.local_paths
+
+    def reader(self, axis: int, start: int, stop: int) -> Reader:
+        return Reader(partial(self._blocks, axis, start, stop))
+
+    def fingerprint(self) -> str:
+        return digest([self.location.stamp(), self.header])
+
+    def _blocks(self, axis: int, start: int, stop: int) -> Blocks:
+        read = self._mapped if self.location.is_local else self._fetched
+        step = piece_rows(self.row_bytes(axis))
+        for low in range(start, stop, step):
+            try:
+                yield low, read(axis, low, min(low + step, stop))
+            except InputError:
+                raise
+            except (OSError, ValueError) as error:
+                raise damaged(self.name, error) from None
+
+    def _mapped(self, axis: int, start: int, stop: int) -> Array:
+        # A map for each piece, so that the pages already read stop counting as this process's memory.
+        whole = np.memmap(self.location.path, self.dtype, "r", self.header.offset, self.shape, self.header.order)
+        return np.asarray(whole)[along(axis, start, stop)]
+
+    def _fetched(self, axis: int, start: int, stop: int) -> Array:
+        slower, faster = self.shape[:axis], self.shape[axis + 1 :]
+        if self.header.fortran:
+            slower, faster = faster, slower
+        unit = math.prod(faster) * self.dtype.itemsize
+        runs = (self.header.offset + run * self.shape[axis] * unit for run in range(math.prod(slower)))
+        found = self.location.read_many([("", run + start * unit, run + stop * unit) for run in runs])
+        values = np.frombuffer(b"".join(run or b"" for run in found), self.dtype)
+        return values.reshape((*self.shape[:axis], stop - start, *self.shape[axis + 1 :]), order=self.header.order)
+
+
+def load_file(location: Location, options: ReadOptions) -> RawArray:
+    options.allow("a .npy file", *ARRAY_OPTIONS)
+    with location.open(2**12) as file:
+        header = read_header(file, location.name)
+        size = file.seek(0, 2)
+    array = RawArray(location.name, location, header)
+    if size < header.end:
+        raise damaged(location.name, f"it has {size:,} of {header.end:,} bytes")
+    if size > header.end:
+        raise InputError(
+            f"{location.name} has {size - header.end:,} bytes after its array, as when numpy.save is called "
+            "twice on one open file. Save each array to a file of its own, and pass their folder."
+        )
+    return array
+
+
+def load_parts(name: str, files: Sequence[Location], options: ReadOptions) -> RowSource:
+    row_shapes = set()
+
+    def open_one(file: Location) -> RowSource:
+        array = load_file(file, options)
+        if len(array.shape) == 1 and options.sample_dim is None and len(files) > 1:
+            array = RawArray(file.name, file, array.header._replace(shape=(1, *array.shape)))
+            source = StoredSource(array, ReadOptions(sample_dim=0, columns=options.columns))
+            source.notices = (f"Each one-dimensional part of {name} is read as one row.",)
+        else:
+            source = StoredSource(array, options)
+            if len(array.shape) == 2:  # that a part has few rows says nothing of its orientation
+                source.notices = ()
+        row_shapes.add(array.shape[: source.axis] + array.shape[source.axis + 1 :])
+        return source
+
+    source = open_parts(name, files, open_one)
+    if len(row_shapes) > 1:
+        raise InputError(
+            f"The rows of {name} have several shapes, such as {min(row_shapes)} and {max(row_shapes)}. "
+            "Use a glob that matches only the parts of one table."
+        )
+    return source
+
+
+def read_header(file: IO[bytes], name: str) -> Header:
+    try:
+        major, _ = npy_format.read_magic(file)
+        read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+        return Header(*read(file), file.tell())
+    except InputError:
+        raise
+    except (ValueError, SyntaxError, TokenError) as error:
+        raise damaged(name, error) from None
+
+
+def refuse_objects(name: str, header: Header) -> None:
+    if header.dtype.hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which could run code if loaded. "
+            "Save it again after .astype(float), or .astype(str) for labels."
+        )

@@ -1,0 +1,168 @@
+"""Reads rows of a Zarr array, and notices every chunk that is absent or damaged."""
+
+import json
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import groupby, islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.errors import InputError
+from knt_dask.io.formats.zarr import metadata
+from knt_dask.io.formats.zarr.codecs import SHARDING, chunk_decoder, v3_codecs
+from knt_dask.io.formats.zarr.fetch import Chunks, Index, Shards
+from knt_dask.io.formats.zarr.stores import Store
+from knt_dask.io.location import digest
+from knt_dask.io.pieces import spans
+from knt_dask.io.source import PIECE_BYTES, piece_rows
+from knt_dask.io.stored import BFLOAT16_SPACING, Blocks, Reader, StoredArray, along
+from knt_dask.io.wording import damaged, option, reason
+
+_MOST_FETCHED_CHUNKS = 1024
+# Below a cache line, copying a chunk into rows is slow.
+_NARROW_BYTES = 64
+
+
+class _Cell(NamedTuple):
+    """Along one axis, how a chunk meets the block that is being read."""
+
+    size: int
+    wanted: slice
+    place: slice
+
+
+class ZarrArray(StoredArray):
+    def __init__(self, store: Store, document: metadata.Document, missing_chunks: str) -> None:
+        self.store, self.name, self.missing_chunks = store, store.name, missing_chunks
+        self.local_paths = store.local_paths
+        self._document_key = ".zarray" if metadata.is_v2(document) else "zarr.json"
+        try:
+            self._parse(document)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(
+                f"The metadata of {self.name} is damaged, or uses an extension that cannot be read "
+                f"({reason(error)}). Write the array again with zarr."
+            ) from None
+
+    def _parse(self, document: metadata.Document) -> None:
+        if document.get("storage_transformers"):
+            raise ValueError("storage transformers")
+        self.shape, self.dims = tuple(map(int, document["shape"])), metadata.dimension_names(document)
+        stored = metadata.stored_dtype(document)
+        self._widens = metadata.is_bfloat16(document)
+        self.dtype = np.dtype("f4") if self._widens else stored.newbyteorder("=")
+        self.spacing = BFLOAT16_SPACING if self._widens else None
+        self._fill = metadata.fill_value(document, self.dtype)
+        self.attrs = metadata.packing_attributes(document, self._fill)
+        if "scale_factor" in self.attrs and "_FillValue" not in self.attrs and document["fill_value"] == 0:
+            self.notices = (f"Stored zeros in {self.name} are read as values, though 0 is its fill value.",)
+        self._edges = metadata.chunk_edges(document)
+        self._chunks = Chunks(self.store, metadata.key_pattern(document))
+        codecs = document.get("codecs", [])
+        if len(codecs) == 1 and v3_codecs(codecs)[0][0] == SHARDING:
+            settings = codecs[0]["configuration"]
+            self._chunks = Shards.of(self.store, self._chunks.pattern, self._edges, settings)
+            self._edges = list(map(metadata.axis_edges, self.shape, settings["chunk_shape"]))
+            codecs = settings["codecs"]
+        if SHARDING in json.dumps(codecs) and self.missing_chunks != "fill":
+            raise InputError(
+                f"The shards of {self.name} are nested or wrapped in other codecs, which hides absent chunks. "
+                f"Read any such chunk as the fill value with {option('missing_chunks', 'fill')}."
+            )
+        self._decode = chunk_decoder(self.name, document, codecs, stored)
+        self._chunk_shape = [
+            edges.step if isinstance(edges, range) else int(np.diff(edges).max()) for edges in self._edges
+        ]
+
+    def edges(self, axis: int) -> Sequence[int]:
+        return self._edges[axis]
+
+    def reader(self, axis: int, start: int, stop: int) -> Reader:
+        return Reader(partial(self._blocks, axis, start, stop))
+
+    def read_bytes(self, axis: int, rows: int) -> int:
+        """Blocks, the bytes that are fetched together, and a decoded chunk unless that is the block."""
+        others = (each for index, each in enumerate(zip(self._chunk_shape, self.shape, strict=True)) if index != axis)
+        is_block = self._chunk_shape[axis] <= self.shape[axis] and all(size == length for size, length in others)
+        fetched = max(self._chunk_bytes, min(PIECE_BYTES, rows * self.row_bytes(axis)))
+        return super().read_bytes(axis, rows) + fetched + (self._widens + (0 if is_block else 2)) * self._chunk_bytes
+
+    def fingerprint(self) -> str:
+        return digest([self.store.stamp(), self.missing_chunks])
+
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self._chunk_shape) * self.dtype.itemsize
+
+    def _blocks(self, axis: int, start: int, stop: int) -> Blocks:
+        tables: dict[str, Any] = {}
+        for low, high in spans(self._edges[axis], start, stop, piece_rows(2 * self.row_bytes(axis))):
+            yield from self._block(axis, low, high, tables)
+
+    def _block(self, axis: int, start: int, stop: int, tables: dict[str, Any]) -> Blocks:
+        bounds = [(start, stop) if index == axis else (0, length) for index, length in enumerate(self.shape)]
+        cells = [_cells(edges, *bound) for edges, bound in zip(self._edges, bounds, strict=True)]
+        is_one_chunk = all(len(each) == 1 for each in cells)
+        is_narrow = len(cells[-1]) > 1 and self._chunk_shape[-1] * self.dtype.itemsize < _NARROW_BYTES
+        block = np.empty([high - low for low, high in bounds], self.dtype, "F" if is_narrow else "C")
+        absent = []
+        for index, data in self._fetch(product(*cells), tables):
+            shape, wanted, place = zip(*map(dict.__getitem__, cells, index), strict=True)
+            if data is None:
+                absent.append(index)
+                block[place] = self._fill
+            elif is_one_chunk:
+                block = self._values(index, data, shape, axis)[wanted]
+            else:
+                block[place] = self._values(index, data, shape, axis)[wanted]
+        if absent:
+            self._check_absent(min(absent, key=lambda index: (index[axis], index)), axis)
+        omitted = {index[axis] for index in absent} if self.missing_chunks == "omit" else set()
+        for is_omitted, bands in groupby(cells[axis], omitted.__contains__):
+            places = [cells[axis][band].place for band in bands]
+            if not is_omitted:
+                yield start + places[0].start, block[along(axis, places[0].start, places[-1].stop)]
+
+    def _fetch(self, indices: Iterator[Index], tables: dict[str, Any]) -> Iterator[tuple[Index, Any]]:
+        together = min(_MOST_FETCHED_CHUNKS, max(1, PIECE_BYTES // self._chunk_bytes))
+        while batch := list(islice(indices, together)):
+            yield from self._chunks.fetch(batch, tables)
+
+    def _values(self, index: Index, data: Any, shape: tuple[int, ...], axis: int) -> Array:
+        try:
+            values = self._decode(data, shape)
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has exceptions of its own
+            raise damaged(self._describe(index, axis), error) from None
+        return metadata.widen_bfloat16(values) if self._widens else values
+
+    def _check_absent(self, index: Index, axis: int) -> None:
+        if self.store.read(self._document_key) is None:
+            raise InputError(f"{self.name} has gone, or a worker cannot see it. Put it where every worker can.")
+        if self.missing_chunks == "raise":
+            raise InputError(
+                f"{self._describe(index, axis)} is missing: it was lost, or was never written because it held "
+                f"only the fill value ({self._fill}). Read such chunks as that value with "
+                f"{option('missing_chunks', 'fill')}, or leave their rows out with {option('missing_chunks', 'omit')}."
+            )
+
+    def _describe(self, index: Index, axis: int) -> str:
+        edges = self._edges[axis]
+        first, last = edges[index[axis]], min(edges[index[axis] + 1], self.shape[axis]) - 1
+        return f"{self._chunks.describe(index)} (rows {first:,} to {last:,})"
+
+
+def _cells(edges: Sequence[int], start: int, stop: int) -> dict[int, _Cell]:
+    cells = {}
+    for index in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
+        first, end = edges[index], edges[index + 1]
+        low, high = max(start, first), min(stop, end)
+        cells[index] = _Cell(end - first, slice(low - first, high - first), slice(low - start, high - start))
+    return cells

@@ -1,0 +1,172 @@
+"""`open_data`: from whatever the user has to a `RowSource`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from knt_dask.errors import InputError
+from knt_dask.io.arrays import StoredSource
+from knt_dask.io.groups import group_labels, group_source, label_choices, only_array
+from knt_dask.io.labels import LabelledSource, Labels
+from knt_dask.io.location import Location
+from knt_dask.io.options import ReadOptions
+from knt_dask.io.paths import find, is_path, load_listed, load_path
+from knt_dask.io.registry import MEMORY, Loaded, format_of_object
+from knt_dask.io.source import RowSource
+from knt_dask.io.stored import Group, StoredArray
+from knt_dask.io.wording import names, option, quoted
+
+
+def open_data(
+    path: Any,
+    *,
+    variable: str | None = None,
+    sample_dim: str | int | None = None,
+    columns: Any = None,
+    missing_chunks: str = "raise",
+    storage_options: Mapping[str, Any] | None = None,
+    by: Any = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> RowSource:
+    """Open a table of numbers lazily and read-only, for any function that takes `data`.
+
+    Opening reads metadata and a small sample. CSV files, Dask data frames and Dask arrays of unknown
+    length also have their rows counted, on the current Dask scheduler.
+
+    Parameters
+    ----------
+    path : str, path or array-like
+        A path, glob, fsspec URL or list of paths: Zarr, .npy, .npz, Parquet, CSV, TSV, NetCDF or HDF5.
+        Or a NumPy, Dask, Zarr, xarray, pandas or Arrow object. An opened source is returned as it is.
+    variable : str, optional
+        The array to read from a group, such as ``"obsm/X_pca"``, or a table's column of vectors.
+        Needed only where there are several.
+    sample_dim : str or int, optional
+        The name or number of the axis that runs over the rows. The others are flattened into columns.
+    columns : sequence or str, optional
+        The columns to read: names, positions from 0, or ranges such as ``"0:64"``.
+    missing_chunks : {"raise", "fill", "omit"}
+        What an absent Zarr chunk means: an error, the array's fill value, or rows to leave out.
+    storage_options : dict, optional
+        Passed to fsspec. They travel to the workers in the task graph.
+    by : str, path or array-like, optional
+        A label for each row: the name of a column or variable, a file of labels, or the labels themselves.
+    encoding, delimiter : str, optional
+        Of a CSV file. Detected if not given.
+    decimal : {".", ","}, optional
+        The decimal mark of a CSV file. Detected if not given.
+    header : int, optional
+        The line of a CSV file, from 1, that holds the column names, or 0 for none. Detected if not given.
+
+    Returns
+    -------
+    source
+        Has ``shape``, ``dtype``, ``columns``, and ``notices``, the choices made while opening.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be read, or can be read in more than one way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import knt_dask as knt
+    >>> knt.open_data(np.ones((100, 8)), columns="0:4").shape
+    (100, 4)
+    """
+    options = ReadOptions(
+        variable, sample_dim, columns, missing_chunks, storage_options, by, encoding, delimiter, decimal, header
+    )
+    loaded = _load(path, options)
+    source = _as_source(loaded, options)
+    # A table that has the column `by` has already taken its labels from it.
+    if by is None or (source is not path and source.labelled):
+        return source
+    return LabelledSource(source, _labels(loaded, source, path, options))
+
+
+def _load(thing: Any, options: ReadOptions) -> Loaded:
+    if isinstance(thing, RowSource):
+        options.allow("data that is already open")
+        if options.storage_options and not is_path(options.by):
+            raise InputError(f"{option('storage_options')} does not apply to data that is already open.")
+        return thing
+    if is_path(thing):
+        return load_path(Location.parse(thing, options.storage_options), options)
+    if isinstance(thing, list | tuple) and thing and all(map(is_path, thing)):
+        return load_listed(thing, options)
+    return format_of_object(thing).load().load_object(thing, options)
+
+
+def _as_source(loaded: Loaded, options: ReadOptions) -> RowSource:
+    if isinstance(loaded, Group):
+        return group_source(loaded, options)
+    if isinstance(loaded, StoredArray):
+        if options.variable is not None:
+            raise InputError(f"{loaded.name} is a single array. Leave out {option('variable')}.")
+        return StoredSource(loaded, options)
+    return loaded
+
+
+def _labels(loaded: Loaded, source: RowSource, path: Any, options: ReadOptions) -> Labels:
+    by = options.by
+    if not is_path(by):
+        module = format_of_object(by).load()
+        if hasattr(module, "label_array"):
+            return Labels(module.label_array(by))
+        return _only_labels(module.load_object(by, ReadOptions(missing_chunks=options.missing_chunks)))
+    if isinstance(loaded, Group) and isinstance(by, str) and "://" not in by:
+        inside = group_labels(loaded, by)
+        if inside is not None:
+            _check_dimension(inside.array, source)
+            return inside
+    labels = _labels_at_path(source.n_rows, path, options)
+    if labels is not None:
+        return labels
+    choices = label_choices(loaded, source.n_rows) if isinstance(loaded, Group) else source.label_choices
+    raise InputError(
+        f"{quoted(by)} is neither a column or variable of {source.name} nor a file. For {option('by')} "
+        + (f"choose from {names(choices)}." if choices else "give the labels, or the path of a file of them.")
+    )
+
+
+def _labels_at_path(n_rows: int, path: Any, options: ReadOptions) -> Labels | None:
+    # Options meant for the data's store would confuse a store of another kind.
+    same_store = not is_path(path) or str(path).partition("://")[0] == str(options.by).partition("://")[0]
+    location = Location.parse(options.by, options.storage_options if same_store else None)
+    found = find(location, ReadOptions())
+    if found is None:
+        return None
+    kind, files = found
+    if files is not None:
+        raise InputError(f"{location.name} has several parts. For {option('by')} give one file of labels.")
+    module = kind.load()
+    if hasattr(module, "read_labels"):
+        return Labels(MEMORY.load().label_array(module.read_labels(location, n_rows)))
+    policy = options.missing_chunks if kind.module == "zarr" else "raise"
+    return _only_labels(module.load_file(location, ReadOptions(missing_chunks=policy)))
+
+
+def _only_labels(loaded: StoredArray | Group) -> Labels:
+    if isinstance(loaded, StoredArray):
+        return Labels(loaded)
+    array = only_array(loaded)
+    labels = group_labels(loaded, "") if array is None else Labels(array)
+    if labels is None:
+        raise InputError(f"{loaded.name} holds several arrays. For {option('by')} give only the labels.")
+    return labels
+
+
+def _check_dimension(labels: StoredArray, source: RowSource) -> None:
+    """In a square array, labels of the columns would pass the check of their number."""
+    if not (isinstance(source, StoredSource) and source.array.dims and labels.dims):
+        return
+    dim, rows = labels.dims[0], source.array.dims[source.axis]
+    if dim != rows and dim in source.array.dims:
+        raise InputError(
+            f"The labels run along {quoted(dim)}, but the rows along {quoted(rows)}. "
+            f"Choose other labels, or other rows with {option('sample_dim')}."
+        )

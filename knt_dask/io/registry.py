@@ -1,0 +1,63 @@
+"""The formats. Each is a module under `formats/`, imported when it is first needed.
+
+A module has `load_file(location, options)`, `load_parts(name, locations, options)` or
+`load_object(thing, options)`, as it applies. They return a `RowSource`, a `StoredArray` or a `Group`.
+"""
+
+from importlib import import_module
+from types import ModuleType
+from typing import NamedTuple
+
+from knt_dask.io.source import RowSource
+from knt_dask.io.stored import Group, StoredArray
+
+Loaded = RowSource | StoredArray | Group
+
+
+class Format(NamedTuple):
+    module: str
+    suffixes: tuple[str, ...] = ()
+    magic: tuple[bytes, ...] = ()
+    """How its files begin. This wins over the suffix."""
+    packages: tuple[str, ...] = ()
+    """The packages whose objects it reads."""
+    has_parts: bool = False
+
+    def load(self) -> ModuleType:
+        return import_module(f"knt_dask.io.formats.{self.module}")
+
+
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_TEXT = tuple(kind + packed for kind in (".csv", ".tsv", ".tab", ".txt", ".dat") for packed in ("", *COMPRESSIONS))
+
+ZARR = Format("zarr", packages=("zarr",))
+CSV = Format("csv", _TEXT, has_parts=True)
+MEMORY = Format("memory")
+FORMATS = (
+    ZARR,
+    CSV,
+    Format("npy", (".npy",), (b"\x93NUMPY",), has_parts=True),
+    Format("archive", (".npz", ".zip"), (b"PK\x03\x04", b"PK\x05\x06")),
+    Format("parquet", (".parquet", ".pq", ".parq"), (b"PAR1",), has_parts=True),
+    Format("hdf5", (".nc", ".nc4", ".h5", ".hdf5", ".h5ad"), (b"\x89HDF",), ("h5py",)),
+    Format("xarray", magic=(b"CDF\x01", b"CDF\x02", b"CDF\x05"), packages=("xarray",)),
+    Format("dask_frame", packages=("dask.dataframe",)),
+    Format("dask_array", packages=("dask.array", "dask_array")),
+    Format("frame", packages=("pandas", "pyarrow", "polars")),
+)
+
+
+def format_of_object(thing: object) -> Format:
+    for kind in type(thing).__mro__:
+        for candidate in FORMATS:
+            if any(f"{kind.__module__}.".startswith(f"{package}.") for package in candidate.packages):
+                return candidate
+    return MEMORY
+
+
+def format_of_name(path: str) -> Format | None:
+    return next((each for each in FORMATS if path.lower().endswith(each.suffixes)), None)
+
+
+def format_of_content(head: bytes) -> Format | None:
+    return next((each for each in FORMATS if head.startswith(each.magic)), None)
