@@ -4,15 +4,18 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-import dask.threaded
-from dask.base import get_scheduler
-
+from knt_dask.engines.checkpoint import Checkpoint
+from knt_dask.engines.progress import Tally
+from knt_dask.engines.schedulers import Scheduler, current_scheduler
 from knt_dask.engines.stage import Stage, State
 from knt_dask.io.source import RowSource
 
 
 class Runner:
-    """Runs the stages of one call, in order. `identity` holds the options that decide its result."""
+    """Runs the stages of one call, in order. `identity` holds the options that decide its result.
+
+    With a `checkpoint`, the same call must ask for the same stages in the same order.
+    """
 
     def __init__(
         self,
@@ -22,8 +25,35 @@ class Runner:
         checkpoint: str | PathLike[str] | None = None,
     ) -> None:
         self.source = source
+        self._identity, self._folder = identity or {}, checkpoint
+        self._checkpoint: Checkpoint | None = None
+        self._checked = False
+
+    def scheduler(self) -> Scheduler:
+        """The current one, once its workers are known to be fit for the work."""
+        scheduler = current_scheduler()
+        if scheduler.remote and not self._checked:
+            scheduler.preflight(self.source.local_paths)
+            self._checked = True
+        return scheduler
 
     def run(self, stage: Stage[State]) -> State:
-        graph, key = stage.build()
-        get = get_scheduler() or dask.threaded.get
-        return get(graph, key)
+        scheduler = self.scheduler()
+        if self._folder is not None:
+            # Opened late, so that a call which is refused leaves no folder that would refuse its correction.
+            self._checkpoint = self._checkpoint or Checkpoint(self._folder, self.source, self._identity)
+            return _resume(stage, scheduler, self._checkpoint)
+        tally, results = Tally(stage.label, len(stage.jobs)), dict[int, State]()
+        scheduler.compute(stage.build(), tally, results.__setitem__)
+        tally.finish()
+        return results.pop(0)
+
+
+def _resume(stage: Stage[State], scheduler: Scheduler, checkpoint: Checkpoint) -> State:
+    ledger = checkpoint.ledger(stage)
+    spans = ledger.missing()
+    tally = Tally(stage.label, len(stage.jobs), resumed=len(stage.jobs) - sum(map(len, spans)))
+    if spans:
+        scheduler.compute(stage.build(spans), tally, lambda index, state: ledger.save(spans[index], state))
+    tally.finish()
+    return ledger.result()

@@ -8,7 +8,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from dask.task_spec import DataNode, Task, TaskRef
 
+from knt_dask._version import __version__
 from knt_dask.engines.blas import single_threaded_blas
+from knt_dask.errors import InputError
 
 State = TypeVar("State")
 
@@ -18,6 +20,14 @@ class Job(NamedTuple):
 
     function: Callable[..., Any]
     inputs: tuple[Hashable, ...] = ()
+
+
+class Graph(NamedTuple):
+    tasks: dict[Any, Any]
+    roots: list[Any]
+    """The keys of the merged results."""
+    job_name: str
+    """The key of job i is `(job_name, i)`."""
 
 
 @dataclass(frozen=True)
@@ -40,38 +50,46 @@ class Stage(Generic[State]):
     """The source's own Dask graph."""
     fan_in: int = 4
 
-    def build(self) -> tuple[dict[Any, Any], Hashable]:
-        """The Dask graph and the key of the merged result."""
+    def build(self, spans: Sequence[range] | None = None) -> Graph:
+        """The Dask graph, with one tree over all the jobs or one over each of `spans`."""
         token = uuid.uuid4().hex
-        shared_key = f"knt-shared-{token}"
-        graph = {**self.graph, shared_key: DataNode(shared_key, self.shared)}
+        shared_key, job_name = f"knt-shared-{token}", f"knt-job-{token}"
+        tasks = {**self.graph, shared_key: DataNode(shared_key, self.shared)}
 
         def add(key: Any, job: Job) -> Any:
-            graph[key] = Task(key, _run_job, job.function, TaskRef(shared_key), *map(_reference, job.inputs))
+            inputs = map(_reference, (shared_key, *job.inputs))
+            tasks[key] = Task(key, _run_job, __version__, job.function, *inputs)
             return key
+
+        def tree(span: range) -> Any:
+            level, depth = [add((job_name, index), self.jobs[index]) for index in span], 0
+            while len(level) > 1:
+                groups = [level[start : start + self.fan_in] for start in range(0, len(level), self.fan_in)]
+                level = [(f"knt-merge-{token}", span.start, depth, index) for index in range(len(groups))]
+                for key, group in zip(level, groups, strict=True):
+                    tasks[key] = Task(key, merge_all, self.merge, *map(_reference, group))
+                depth += 1
+            return level[0]
 
         for key, step in self.steps.items():
             add(key, step)
-        level = [add((f"knt-job-{token}", index), job) for index, job in enumerate(self.jobs)]
-        depth = 0
-        while len(level) > 1:
-            groups = [level[start : start + self.fan_in] for start in range(0, len(level), self.fan_in)]
-            level = [(f"knt-merge-{token}", depth, index) for index in range(len(groups))]
-            for key, group in zip(level, groups, strict=True):
-                graph[key] = Task(key, _merge_all, self.merge, *map(_reference, group))
-            depth += 1
-        return graph, level[0]
+        return Graph(tasks, [tree(span) for span in spans or [range(len(self.jobs))]], job_name)
+
+
+def merge_all(merge: Callable[[State, State], State], *states: State) -> State:
+    with single_threaded_blas():
+        return reduce(merge, states)
 
 
 def _reference(key: Any) -> TaskRef:
     return TaskRef(key)
 
 
-def _run_job(function: Callable[..., Any], shared: Any, *inputs: Any) -> Any:
+def _run_job(version: str, function: Callable[..., Any], shared: Any, *inputs: Any) -> Any:
+    if version != __version__:
+        raise InputError(
+            f"A worker that joined during the run has knt-dask {__version__}, and the client has {version}. "
+            "Install the same version on both."
+        )
     with single_threaded_blas():
         return function(shared, *inputs)
-
-
-def _merge_all(merge: Callable[[State, State], State], *states: State) -> State:
-    with single_threaded_blas():
-        return reduce(merge, states)
