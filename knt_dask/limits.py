@@ -15,3 +15,7 @@ MOST_LANDMARKS = 8_192
 MOST_RESAMPLES = 100_000
 FEWEST_NYSTROM_ROWS = 200
 """Beyond the landmarks."""
+AUTO_WHOLE_GRAM_ROWS = 2_000
+MOST_WHOLE_GRAM_ROWS = 5_000
+"""With an inner kernel, the rows up to which its whole Gram matrix is decomposed: by default, and if asked."""
+MOST_INNER_COMPONENTS = 4_096

@@ -14,7 +14,7 @@ from knt_dask.engines.nystrom import run_nystrom
 from knt_dask.engines.request import Outcome, Request
 from knt_dask.engines.runner import Runner
 from knt_dask.engines.table import Table
-from knt_dask.io import open_data
+from knt_dask.inner import kernel_space, open_rows
 from knt_dask.options import Options
 from knt_dask.result import NormalityResult
 
@@ -64,7 +64,8 @@ def normality_test(
         Give every direction unit variance first, which makes the test affine invariant.
     inner_kernel, inner_params
         Test the data in a kernel's own space: "rbf", "polynomial", "precomputed", or a callable that takes two
-        batches of objects and returns their Gram block. Parameters have scikit-learn's names.
+        batches of objects and returns their Gram block. Parameters have scikit-learn's names. Above 2,000 rows,
+        ``n_components`` rows (512) are set aside as the basis of Nyström features.
     method
         "exact" sums over all pairs, in O(n²·(d + n_resamples)). "nystrom" reads the data twice, in
         O(n·d·(d + landmarks)). "auto" is exact up to 20,000 rows.
@@ -112,13 +113,17 @@ def open_table(
     data: Any, options: Options, checkpoint: str | PathLike[str] | None = None, purpose: Mapping[str, Any] | None = None
 ) -> Table:
     """`purpose` holds whatever else decides the work, so that a checkpoint of other work is refused."""
-    source = open_data(data)
+    source = open_rows(data, options)
     runner = Runner(source, identity={**options.to_dict(), **(purpose or {})}, checkpoint=checkpoint)
     return Table(source, options.nan_policy, runner)
 
 
 def results(table: Table, options: Options, ranks: tuple[int, ...] = ()) -> Iterator[NormalityResult]:
     """The test of the table, or that of each of `ranks` in turn. Call it inside `table.settled`."""
+    if options.inner_kernel is not None:
+        space, plain = kernel_space(table, options), replace(options, inner_kernel=None, inner_params=None)
+        yield from map(space.describe, results(space.table, plain, ranks[: space.table.n_columns]))
+        return
     method = options.engine(table.n_rows, table.n_columns, table.n_omitted)
     request = options.request(table.n_columns, table.source.precision)
     request = replace(request, ranks=ranks or request.ranks)

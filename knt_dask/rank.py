@@ -100,7 +100,8 @@ def select_rank(
     table = open_table(data, checked, checkpoint, {"max_rank": max_rank, "scheduled": alpha is None})
 
     def search() -> RankResult:
-        highest = max(1, min(max_rank or _DEFAULT_MAX_RANK, table.n_columns, table.n_rows - 1))
+        width = table.n_columns if checked.inner_kernel is None else table.n_rows
+        highest = max(1, min(max_rank or _DEFAULT_MAX_RANK, width, table.n_rows - 1))
         checks.enough_rows(table.n_rows, table.n_omitted)
         at_level = replace(checked, alpha=scheduled_alpha(table.n_rows)) if alpha is None else checked
         tests = []
@@ -108,7 +109,8 @@ def select_rank(
             tests.append(test if tolerance is None else replace(test, reject=test.exceeds(tolerance)))
             if not tests[-1].reject:
                 break
-        return _summarise(tests, highest, tolerance)
+        # An inner kernel's space may turn out to have fewer directions than that.
+        return _summarise(tests, len(tests) if tests[-1].reject else highest, tolerance)
 
     return table.settled(search)
 

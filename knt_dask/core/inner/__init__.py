@@ -1,0 +1,1 @@
+"""Inner kernels, and coordinates in their spaces."""
