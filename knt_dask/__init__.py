@@ -9,6 +9,7 @@ from knt_dask.errors import InputError
 if TYPE_CHECKING:
     from knt_dask.io import open_data as open_data
     from knt_dask.normality import normality_test as normality_test
+    from knt_dask.planning import plan as plan
     from knt_dask.rank import RankResult as RankResult
     from knt_dask.rank import select_rank as select_rank
     from knt_dask.result import NormalityResult as NormalityResult
@@ -19,6 +20,7 @@ _HOMES = {
     "NormalityResult": "knt_dask.result",
     "select_rank": "knt_dask.rank",
     "RankResult": "knt_dask.rank",
+    "plan": "knt_dask.planning",
     "open_data": "knt_dask.io",
 }
 _SUBMODULES: tuple[str, ...] = ("classical", "testing")

@@ -9,6 +9,7 @@ import numpy as np
 
 from knt_dask.core.calibration import combine_views
 from knt_dask.core.spectrum import effective_dimension
+from knt_dask.engines.costs import predict
 from knt_dask.engines.exact import run_exact
 from knt_dask.engines.nystrom import run_nystrom
 from knt_dask.engines.request import Outcome, Request
@@ -127,6 +128,7 @@ def results(table: Table, options: Options, ranks: tuple[int, ...] = ()) -> Iter
     method = options.engine(table.n_rows, table.n_columns, table.n_omitted)
     request = options.request(table.n_columns, table.source.precision)
     request = replace(request, ranks=ranks or request.ranks)
+    table.runner.require(predict(table, request, method))
     for outcome, rank in zip(ENGINES[method](table, request), request.ranks or [None], strict=False):
         result = build_result(outcome, request, method, table.n_rows, table.n_columns)
         notices = (*table.source.notices, *result.notices)

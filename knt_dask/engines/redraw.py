@@ -42,15 +42,18 @@ def _supported(null: Embedding, n: int) -> Embedding:
     return null.cut(min(numerical_rank(null.variances), n - null.fits_mean)).leading()
 
 
+def stack_spans(n_resamples: int, cells: int) -> tuple[int, list[range]]:
+    """The replicates in a stack, and the stacks of each job."""
+    size = max(1, _STACK_CELLS // cells)
+    n_stacks = -(-n_resamples // size)
+    per_job = max(4, -(-n_stacks // _WANTED_JOBS))
+    return size, [range(start, min(start + per_job, n_stacks)) for start in range(0, n_stacks, per_job)]
+
+
 def _spread(runner: Runner, request: Request, label: str, draw: Callable[..., Array], cells: int) -> Array:
     """Each stack of replicates has a stream of its own, so the result does not depend on the cut into jobs."""
-    size = max(1, _STACK_CELLS // cells)
-    n_stacks = -(-request.n_resamples // size)
-    per_job = max(4, -(-n_stacks // _WANTED_JOBS))
-    jobs = [
-        Job(partial(_draw_stacks, request.seed, range(start, min(start + per_job, n_stacks)), size))
-        for start in range(0, n_stacks, per_job)
-    ]
+    size, spans = stack_spans(request.n_resamples, cells)
+    jobs = [Job(partial(_draw_stacks, request.seed, stacks, size)) for stacks in spans]
     return runner.run(Stage(label, jobs, _side_by_side, draw))[:, : request.n_resamples]
 
 

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from knt_dask.engines.checkpoint import Checkpoint
+from knt_dask.engines.memory import Costs, Step, require_memory
 from knt_dask.engines.progress import Tally
 from knt_dask.engines.schedulers import Scheduler, current_scheduler
 from knt_dask.engines.stage import Stage, State
@@ -27,18 +28,18 @@ class Runner:
         self.source = source
         self._identity, self._folder = identity or {}, checkpoint
         self._checkpoint: Checkpoint | None = None
-        self._checked = False
+        self._workers_checked = self._memory_checked = False
 
-    def scheduler(self) -> Scheduler:
-        """The current one, once its workers are known to be fit for the work."""
-        scheduler = current_scheduler()
-        if scheduler.remote and not self._checked:
-            scheduler.preflight(self.source.local_paths)
-            self._checked = True
-        return scheduler
+    def require(self, costs: Costs) -> None:
+        """Refuse work that the workers' memory cannot hold. Without this call, only the reading is checked."""
+        require_memory(costs, self._scheduler())
+        self._memory_checked = True
 
     def run(self, stage: Stage[State]) -> State:
-        scheduler = self.scheduler()
+        if not self._memory_checked:
+            reader = self.source.read_bytes
+            self.require(Costs([Step(stage.label, len(stage.jobs), 0, task=reader, reader=reader)]))
+        scheduler = self._scheduler()
         if self._folder is not None:
             # Opened late, so that a call which is refused leaves no folder that would refuse its correction.
             self._checkpoint = self._checkpoint or Checkpoint(self._folder, self.source, self._identity)
@@ -47,6 +48,13 @@ class Runner:
         scheduler.compute(stage.build(), tally, results.__setitem__)
         tally.finish()
         return results.pop(0)
+
+    def _scheduler(self) -> Scheduler:
+        scheduler = current_scheduler()
+        if scheduler.remote and not self._workers_checked:
+            scheduler.preflight(self.source.local_paths)
+            self._workers_checked = True
+        return scheduler
 
 
 def _resume(stage: Stage[State], scheduler: Scheduler, checkpoint: Checkpoint) -> State:

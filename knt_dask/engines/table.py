@@ -102,6 +102,14 @@ class Table:
     def n_omitted(self) -> int:
         return self.source.n_rows - self.n_rows
 
+    @property
+    def n_partitions(self) -> int:
+        return len(self._partitions)
+
+    @property
+    def fan_in(self) -> int:
+        return 2 if self.n_columns > _WIDE_COLUMNS else 4
+
     def readers(self) -> list[BlockReader]:
         positions = np.cumsum([0, *self._counts]).tolist()
         return [
@@ -133,7 +141,7 @@ class Table:
             partial(_merge_counted, fold.merge),
             shared=fold,
             graph=self.source.graph(),
-            fan_in=2 if self.n_columns > _WIDE_COLUMNS else 4,
+            fan_in=self.fan_in,
         )
         counts, state = self.run(stage)
         self._accept(counts)

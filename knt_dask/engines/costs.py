@@ -1,0 +1,123 @@
+"""What each stage of a test will take, by plain arithmetic on the shape of the data.
+
+`benchmarks/scale_memory.py` checks these sizes against measured peaks.
+"""
+
+from knt_dask import limits
+from knt_dask.engines.choice import MOST_ROWS_ALWAYS_ROTATED, ROWS_PER_COLUMN_FOR_TAIL
+from knt_dask.engines.landmark_pass import LandmarkFold
+from knt_dask.engines.memory import Costs, Step
+from knt_dask.engines.moments import MomentsFold
+from knt_dask.engines.panels import panel_rows
+from knt_dask.engines.redraw import stack_spans
+from knt_dask.engines.request import Request
+from knt_dask.engines.table import Table
+from knt_dask.io.source import PIECE_BYTES
+
+# One core of an AMD EPYC with AVX2. Operations are float64 ones, and float32 runs twice as fast.
+_OPERATIONS_PER_SECOND = 35e9
+_KERNEL_VALUES_PER_SECOND = 5e8
+_READ_BYTES_PER_SECOND = 500e6
+_BATCH_ROWS = 2048
+_TILE_ROWS = 1152
+
+
+def predict(table: Table, request: Request, method: str) -> Costs:
+    """Where a choice depends on the spectrum, which is not known yet, the dearer outcome is taken."""
+    n, d = table.n_rows, table.n_columns
+    if method == "nystrom":
+        m, views = request.landmarks, 1 + request.adaptive
+        steps = [_moments(table, request, single=_is_plain(request)), _landmarks(table, request)]
+        client = 8 * (_algebra_cells(request, d) + 5 * views * m * d + 4 * m**2) + 4 * steps[1].state
+        return Costs(steps, client, _seconds(6 * d**3 + 4 * m * d**2 + 2 * m**3))
+    wide = d > n and request.null.fits_covariance
+    rank = n if wide else d
+    steps = [_gram(table) if wide else _moments(table, request, single=False), _sweep(table, request, rank, wide)]
+    may_rotate = n <= max(MOST_ROWS_ALWAYS_ROTATED, 2 * d * request.null.fits_covariance)
+    auto = "rotation" if may_rotate and n <= limits.MOST_REDRAWN_ROWS else "multiplier"
+    calibration = auto if request.calibration == "auto" else request.calibration
+    if calibration != "multiplier":
+        steps.append(_redraws(request, n, min(n, d), calibration))
+    return Costs(steps, 8 * _algebra_cells(request, rank), _seconds(6 * rank**3))
+
+
+def _seconds(operations: float, kernel_values: float = 0) -> float:
+    return operations / _OPERATIONS_PER_SECOND + kernel_values / _KERNEL_VALUES_PER_SECOND
+
+
+def _is_plain(request: Request) -> bool:
+    return not (request.whiten or request.adaptive or request.ranks)
+
+
+def _algebra_cells(request: Request, d: int) -> int:
+    """The covariance, its eigenvectors and LAPACK's workspace."""
+    return 6 * d**2 if request.null.fits_covariance else 0
+
+
+def _data_bytes(table: Table) -> int:
+    return table.n_rows * table.n_columns * table.source.dtype.itemsize
+
+
+def _pass(table: Table, label: str, seconds: float, work: int, state: int, shared: int = 0) -> Step:
+    """A job holds its reader, a copy of one piece, and three states: the sum so far, the next and their merge."""
+    reader = table.source.read_bytes
+    task = reader + min(PIECE_BYTES, _data_bytes(table)) + work + 3 * state
+    seconds += _data_bytes(table) / _READ_BYTES_PER_SECOND
+    return Step(label, table.n_partitions, seconds, task, reader, state, shared, fan_in=table.fan_in)
+
+
+def _moments(table: Table, request: Request, *, single: bool) -> Step:
+    n, d = table.n_rows, table.n_columns * request.null.fits_covariance
+    speed = 2 if single and table.source.dtype.itemsize == 4 else 1
+    return _pass(table, MomentsFold.label, _seconds(n * d**2 / speed), 8 * min(n, _BATCH_ROWS) * d, 8 * d**2)
+
+
+def _landmarks(table: Table, request: Request) -> Step:
+    n, d, m = table.n_rows, table.n_columns, request.landmarks
+    views, nulls = 1 + request.adaptive, max(1, len(request.ranks))
+    by_default = request.adaptive or (n < ROWS_PER_COLUMN_FOR_TAIL * d and not request.ranks)
+    multiplies = by_default if request.calibration == "auto" else request.calibration == "multiplier"
+    replicates, responses = multiplies * request.n_resamples, multiplies * views * nulls
+    # The products at the landmarks are float32, and the turn into the eigenbasis is float64.
+    per_row = views * d * m + responses * (d + replicates) * m / 2 + (d**2 / 2 if _is_plain(request) else 2 * d**2)
+    work = _BATCH_ROWS * (20 * d + 2 * m * (1 + responses) + 5 * min(replicates, _BATCH_ROWS))
+    shared = 8 * d**2 + (12 * views + 2 * responses) * m * d
+    state = 8 * views * m + 2 * responses * replicates * m
+    return _pass(table, LandmarkFold.label, _seconds(n * per_row, n * m * views), work, state, shared)
+
+
+def _gram(table: Table) -> Step:
+    n, d = table.n_rows, table.n_columns
+    reader = table.source.read_bytes
+    task = reader + 2 * _data_bytes(table) + 8 * n * (d + n)
+    return Step("Gram matrix", 1, _seconds(n**2 * d) + _data_bytes(table) / _READ_BYTES_PER_SECOND, task, reader)
+
+
+def _sweep(table: Table, request: Request, d: int, wide: bool) -> Step:
+    n, lanes = table.n_rows, (1 + request.adaptive) + min(len(request.ranks), 8)
+    rows = min(n, panel_rows(n, d))
+    panels, tile = -(-n // rows), min(n, _TILE_ROWS)
+    replicates = request.n_resamples * (request.calibration in ("auto", "multiplier"))
+    state, reader = 48 * n * lanes, 0 if wide else table.source.read_bytes
+    # A panel's own terms take several copies of it, and a tile takes the factors of both its sides.
+    work = 8 * d * (8 * rows + 2 * tile) + tile * (4 * tile + 14 * min(replicates, _BATCH_ROWS))
+    seconds = _seconds(lanes * n**2 * (3 * d + replicates / 2) + 2 * n * d**2, 2 * lanes * n**2)
+    return Step(
+        "Kernel sums over all pairs",
+        panels * (panels + 1) // 2,
+        seconds + (0 if wide else _data_bytes(table) / _READ_BYTES_PER_SECOND),
+        max(work, reader) + state,
+        reader,
+        state,
+        shared=0 if wide else 8 * d**2 * request.null.fits_covariance,
+        held=8 * n * d,
+        helpers=panels + (1 if wide else table.n_partitions),
+    )
+
+
+def _redraws(request: Request, n: int, rank: int, calibration: str) -> Step:
+    size, spans = stack_spans(request.n_resamples, n * max(64, rank))
+    each = _seconds(n**2 * rank + 6 * n * rank**2, n**2 / 2 + 10 * n * rank)
+    label = "Rotation test" if calibration == "rotation" else "Parametric bootstrap"
+    task = 8 * size * n * (5 * rank + 64)
+    return Step(label, len(spans), each * request.n_resamples * (1 + request.adaptive), task)

@@ -1,0 +1,147 @@
+"""What a test would take, without running it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from knt_dask.engines import memory
+from knt_dask.engines.costs import predict
+from knt_dask.engines.memory import Step, size_text
+from knt_dask.engines.schedulers import Worker, current_scheduler
+from knt_dask.engines.table import Table
+from knt_dask.errors import InputError
+from knt_dask.io import open_data
+from knt_dask.options import Options
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The outcome of `plan`. Sizes are in bytes.
+
+    Attributes
+    ----------
+    method
+        The engine.
+    passes, bytes_to_read
+        How often the data is read, and how much that is in all, once decompressed.
+    tasks
+        Dask tasks, apart from those that make a Dask array or data frame.
+    workers, threads
+        The current scheduler's workers (none, if the work runs on this machine) and its threads in all.
+    memory_per_worker, client_memory
+        Predicted peaks. Without a cluster, both are that of the one process.
+    seconds
+        A rough time, from the rates of one core of an AMD EPYC with AVX2 and a local disk.
+    refusal
+        Why the run would be refused for lack of memory and what would fit, or None.
+    """
+
+    n: int
+    d: int
+    method: str
+    passes: int
+    bytes_to_read: int
+    tasks: int
+    workers: int
+    threads: int
+    memory_per_worker: int
+    client_memory: int
+    seconds: float
+    refusal: str | None
+    notices: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As strict JSON."""
+        return {**asdict(self), "notices": list(self.notices)}
+
+    def __str__(self) -> str:
+        threads, peak = _counted(self.threads, "thread"), size_text(self.memory_per_worker)
+        if self.workers:
+            where = f"{_counted(self.workers, 'worker')} with {threads} in all"
+            limit = size_text(memory.advised_limit(self.memory_per_worker))
+            peak += f" per worker (a limit of {limit} avoids spilling), {size_text(self.client_memory)} on the client"
+        else:
+            where = f"this machine, {threads}"
+        lines = {
+            "Data": f"{self.n:,} rows x {self.d:,} columns",
+            "Engine": self.method,
+            "Passes": f"{self.passes}, reading {size_text(self.bytes_to_read)} in all",
+            "Tasks": f"{self.tasks:,}",
+            "Runs on": where,
+            "Memory": f"about {peak}",
+            "Time": _duration(self.seconds),
+        }
+        table = [f"{name:<9}{text}" for name, text in lines.items()]
+        return "\n".join([*table, *self.notices, *filter(None, [self.refusal])])
+
+
+def plan(data: Any, **options: Any) -> Plan:
+    """Say what `normality_test(data, **options)` would take on the current Dask scheduler.
+
+    It opens the data and runs none of the test. An option or a size that the test refuses is refused here too,
+    but work that does not fit in memory still gets its plan, with a `refusal`.
+
+    Parameters
+    ----------
+    data, **options
+        As for `normality_test`.
+
+    Examples
+    --------
+    >>> import dask.array, knt_dask as knt
+    >>> planned = knt.plan(dask.array.ones((10**7, 128), dtype="float32", chunks=(50_000, 128)))
+    >>> planned.method, planned.passes, planned.bytes_to_read
+    ('nystrom', 2, 10240000000)
+    """
+    checked = Options.from_keywords({name: value for name, value in options.items() if name != "checkpoint"})
+    if checked.inner_kernel is not None:
+        raise InputError("What an inner kernel costs is not known until it runs. Leave out --plan or inner_kernel.")
+    source = open_data(data)
+    table = Table(source, checked.nan_policy)
+    method = checked.engine(table.n_rows, table.n_columns)
+    costs = predict(table, checked.request(table.n_columns, source.precision), method)
+    scheduler = current_scheduler()
+    remote, workers = scheduler.remote, scheduler.workers()
+    notices = list(source.notices)
+    if workers:
+        scheduler.preflight(source.local_paths)
+    else:
+        workers = [Worker(1, None)]
+        notices.append("The cluster has no workers yet, so this plan is for one, with one thread.")
+    if checked.nan_policy == "omit":
+        notices.append("If there are rows to leave out, the data is read once more.")
+    if checked.calibration == "auto" and len(costs.steps) > 2:
+        notices.append("The time allows for the rotation test, which the data may turn out not to need.")
+    threads = sum(worker.threads for worker in workers)
+    peak = memory.peak_bytes(costs, max(worker.threads for worker in workers), remote=remote)
+    passes = sum(step.reader > 0 for step in costs.steps)
+    return Plan(
+        n=table.n_rows,
+        d=table.n_columns,
+        method=method,
+        passes=passes,
+        bytes_to_read=passes * table.n_rows * table.n_columns * source.dtype.itemsize,
+        tasks=sum(map(_tasks, costs.steps)),
+        workers=len(workers) * remote,
+        threads=threads,
+        memory_per_worker=peak,
+        client_memory=memory.PROCESS_BYTES + costs.client if remote else peak,
+        seconds=costs.client_seconds + sum(step.core_seconds / min(threads, step.jobs) for step in costs.steps),
+        refusal=memory.memory_refusal(costs, workers, remote=remote),
+        notices=tuple(notices),
+    )
+
+
+def _tasks(step: Step) -> int:
+    """With the one that carries the shared constant."""
+    return 1 + step.helpers + sum(step.levels)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, name in ((86_400, "days"), (3_600, "hours"), (60, "minutes"), (1, "seconds")):
+        if seconds >= 2 * unit:
+            return f"roughly {float(f'{seconds / unit:.2g}'):,g} {name}"
+    return "a second or two"
