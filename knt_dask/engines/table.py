@@ -135,7 +135,13 @@ class Table:
 
     def reduce(self, fold: Fold[State]) -> State:
         """One pass over the rows."""
-        stage: Stage[Any] = Stage(
+        counts, state = self.run(self.pass_stage(fold))
+        self._accept(counts)
+        return state
+
+    def pass_stage(self, fold: Fold[State]) -> Stage[Any]:
+        """Its result is each partition's count of usable rows, and the fold's state."""
+        return Stage(
             fold.label,
             [Job(partial(_fold_partition, reader), reader.inputs) for reader in self.readers()],
             partial(_merge_counted, fold.merge),
@@ -143,9 +149,6 @@ class Table:
             graph=self.source.graph(),
             fan_in=self.fan_in,
         )
-        counts, state = self.run(stage)
-        self._accept(counts)
-        return state
 
     def gather(self, label: str, function: Callable[[Block], State]) -> State:
         """Apply `function` on a worker to all the rows at once. For tables that fit in memory."""
