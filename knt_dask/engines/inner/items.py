@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dask.base import is_dask_collection, tokenize
@@ -17,16 +17,10 @@ from dask.base import is_dask_collection, tokenize
 from knt_dask.core.arrays import Array
 from knt_dask.engines.table import Block
 from knt_dask.errors import InputError
-from knt_dask.io.source import Partition, RowSource, partition_rows
+from knt_dask.io.source import Partition, Piece, RowSource, partition_rows
 
 # The size of an object is unknown. This guess only sets how many one task takes.
 _OBJECT_BYTES = 1024
-
-
-class Piece(NamedTuple):
-    first_row: int
-    values: Array
-    labels: Array
 
 
 class ItemSource(RowSource):
@@ -162,6 +156,6 @@ class GramSource(DerivedSource, ItemSource):
         return [replace(partition, read=partial(_gram_rows, partition.read)) for partition in self.base.partitions()]
 
 
-def _gram_rows(read: Callable[..., Iterable[Any]], *inputs: Any) -> Iterator[Piece]:
+def _gram_rows(read: Callable[..., Iterable[Piece]], *inputs: Any) -> Iterator[Piece]:
     for piece in read(*inputs):
         yield Piece(piece.first_row, piece.values.diagonal(piece.first_row)[:, None], piece.values)
