@@ -13,6 +13,14 @@ if TYPE_CHECKING:
     from knt_dask.rank import RankResult as RankResult
     from knt_dask.rank import select_rank as select_rank
     from knt_dask.result import NormalityResult as NormalityResult
+    from knt_dask.validation.baseline import Baseline as Baseline
+    from knt_dask.validation.drift import DriftResult as DriftResult
+    from knt_dask.validation.gate import validate as validate
+    from knt_dask.validation.groups import GroupResult as GroupResult
+    from knt_dask.validation.report import ValidationError as ValidationError
+    from knt_dask.validation.report import ValidationReport as ValidationReport
+    from knt_dask.validation.sketch import Sketch as Sketch
+    from knt_dask.validation.sketch_result import SketchResult as SketchResult
 
 # Names load on first use, so that `knt --help` does not wait for NumPy and Dask.
 _HOMES = {
@@ -22,6 +30,14 @@ _HOMES = {
     "RankResult": "knt_dask.rank",
     "plan": "knt_dask.planning",
     "open_data": "knt_dask.io",
+    "validate": "knt_dask.validation.gate",
+    "ValidationReport": "knt_dask.validation.report",
+    "ValidationError": "knt_dask.validation.report",
+    "GroupResult": "knt_dask.validation.groups",
+    "Baseline": "knt_dask.validation.baseline",
+    "DriftResult": "knt_dask.validation.drift",
+    "Sketch": "knt_dask.validation.sketch",
+    "SketchResult": "knt_dask.validation.sketch_result",
 }
 _SUBMODULES: tuple[str, ...] = ("classical", "testing")
 

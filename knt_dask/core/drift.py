@@ -1,0 +1,170 @@
+"""The two-sample test of a batch against a trusted one, and the distance between them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.core.calibration import Verdict
+from knt_dask.core.effect import EffectSize
+from knt_dask.core.kernels import KERNELS, squared_norms
+from knt_dask.core.span import Span
+from knt_dask.core.tails import WeightedChiSquare
+
+KERNEL = KERNELS["gaussian"]
+# In the kernel's units. It is zero long before this, and float64 exponents lose their digits long after.
+_REACH = 1e4
+# A Gaussian's total variance is at most 2.2 times its median squared radius.
+_MOST_VARIANCE_OVER_MEDIAN = 4.0
+_PERMUTATION_ROWS = 1024
+# The share of the level that goes to the part of the distance inside the span.
+_FLOOR_SHARE = 0.1
+
+
+class Units(NamedTuple):
+    """The baseline's centre and bandwidth, which take rows to the kernel's coordinates."""
+
+    centre: Array
+    sigma: float
+
+    @property
+    def scale(self) -> float:
+        return math.sqrt(KERNEL.gain * self.sigma)
+
+    def bounded(self, rows: Array) -> Array:
+        """Fill values such as 1e37 are drawn in, to where they are still far from everything."""
+        low, high = self.centre - _REACH / self.scale, self.centre + _REACH / self.scale
+        within = not len(rows) or (low.max() <= rows.min() and rows.max() <= high.min())
+        return rows if within else np.clip(rows, low, high)
+
+    def points(self, rows: Array) -> Array:
+        return (self.bounded(rows) - self.centre) * self.scale
+
+
+def robust_spread(trace: float, sample: Array, centre: Array) -> float:
+    """The total variance, unless a few far rows make it: the kernel would then be flat over all the others."""
+    with np.errstate(over="ignore"):
+        typical = _MOST_VARIANCE_OVER_MEDIAN * float(np.median(squared_norms(sample - centre)))
+    return trace if typical == 0 or trace <= typical else typical
+
+
+class Distance(NamedTuple):
+    """The whole distance. `floor` is its part inside the span, which all the rows measure and not just a sample."""
+
+    whole: EffectSize
+    floor: EffectSize | None = None
+
+    @property
+    def mmd(self) -> float:
+        return max(self.whole.mmd, self.floor.mmd if self.floor else 0)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        low, high = self.whole.interval(confidence)
+        if self.floor is None:
+            return low, high
+        low = self.whole.interval(1 - (1 - confidence) * (1 - _FLOOR_SHARE))[0]
+        least, most = self.floor.interval(1 - (1 - confidence) * _FLOOR_SHARE)
+        return max(low, least), max(high, most)
+
+    def log_pvalue_above(self, tolerance: float) -> float:
+        whole = self.whole.log_pvalue_above(tolerance)
+        if self.floor is None:
+            return whole
+        floor = self.floor.log_pvalue_above(tolerance)
+        return min(0.0, whole - math.log1p(-_FLOOR_SHARE), floor - math.log(_FLOOR_SHARE))
+
+
+class _Pairs(NamedTuple):
+    """The unbiased estimate of Δ² from the Gram matrix of two samples."""
+
+    squared: float
+    variance: float
+    """Its variance from single pairs, which is all of it when the two laws are equal."""
+    witnesses: tuple[Array, Array]
+    """The first sample's kernel mean less the second's, at the rows of each, from the other rows."""
+
+    @classmethod
+    def of(cls, gram: Array, n: int) -> "_Pairs":
+        m = len(gram) - n
+        first, second, across = gram[:n, :n], gram[n:, n:], gram[:n, n:]
+        at_first = (first.sum(axis=1) - first.diagonal()) / (n - 1) - across.mean(axis=1)
+        at_second = across.mean(axis=0) - (second.sum(axis=1) - second.diagonal()) / (m - 1)
+        across = across - across.mean(axis=0)
+        across -= across.mean(axis=1, keepdims=True)
+        variance = 4 * np.vdot(across, across) / (n * m * (n - 1) * (m - 1))
+        for own in map(_u_centred, (first, second)):
+            variance += 2 * np.vdot(own, own) / (len(own) ** 2 * (len(own) - 1) * (len(own) - 3))
+        return cls(float(at_first.mean() - at_second.mean()), float(variance), (at_first, at_second))
+
+    @property
+    def sampling_variance(self) -> float:
+        # The witness carries the noise of single pairs too, which adds twice their variance.
+        return sum(4 * float(values.var(ddof=1)) / len(values) for values in self.witnesses) - 2 * self.variance
+
+
+def _u_centred(gram: Array) -> Array:
+    """With a zero diagonal and zero row sums. Only terms f(x) + f(y) are taken away, to which Δ² is blind."""
+    n = len(gram)
+    sums = gram.sum(axis=1) - gram.diagonal()
+    own = (sums - sums.sum() / (2 * (n - 1))) / (n - 2)
+    centred = gram - own
+    centred -= own[:, None]
+    np.fill_diagonal(centred, 0)
+    return centred
+
+
+def permutation_test(
+    batch: Array, trusted: Array, rng: np.random.Generator, n_resamples: int, alpha: float
+) -> tuple[Verdict, Distance]:
+    """Holds the level at any size, for any law. The statistic is Δ̂²/(1/n + 1/n₀)."""
+    n, m = len(batch), len(trusted)
+    points = np.vstack([batch, trusted])
+    gram = KERNEL.gram(points, points)
+    pairs = _Pairs.of(gram, n)
+    weight = (1 / (n * (n - 1)) + 1 / (m * (m - 1)) + 2 / (n * m)) / (1 / n + 1 / m)
+    centred = _u_centred(gram).astype(np.float32)
+    # The rows sum to zero, so either sample's own block gives the statistic, and the smaller rounds less.
+    members = ((np.arange(n + m) < n) == (n <= m)).astype(np.float32)
+    draws = []
+    for start in range(0, n_resamples, _PERMUTATION_ROWS):
+        shuffled = rng.permuted(np.tile(members, (min(_PERMUTATION_ROWS, n_resamples - start), 1)), axis=1)
+        draws.append(weight * np.einsum("bi,bi->b", shuffled @ centred, shuffled, dtype=np.float64))
+    rounding = 1e-12 + 1e-6 * min(n, m) * float(np.abs(centred).mean())
+    verdict = Verdict.from_replicates(pairs.squared / (1 / n + 1 / m), np.concatenate(draws), alpha, rounding)
+    return verdict, Distance(EffectSize.of(pairs.squared, pairs.variance, pairs.sampling_variance))
+
+
+class Side(NamedTuple):
+    """One of the two batches, by its kernel means at the landmarks and a uniform sample of its n rows."""
+
+    n: int
+    means: Array
+    sample: Array
+
+
+def span_test(
+    span: Span, weights: Array, batch: Side, trusted: Side, rng: np.random.Generator, n_draws: int, alpha: float
+) -> tuple[Verdict, Distance]:
+    """For large batches. `weights` are the eigenvalues of K⁺C, for the covariance C of the trusted kernel values."""
+    law = WeightedChiSquare(weights)
+    gap = (batch.means - trusted.means) @ span.root
+    statistic = float(gap @ gap) / (1 / batch.n + 1 / trusted.n)
+    return Verdict.from_tail(statistic, law, alpha, law.draw(rng, n_draws)), _distance(span, law, gap, batch, trusted)
+
+
+def _distance(span: Span, law: WeightedChiSquare, gap: Array, batch: Side, trusted: Side) -> Distance:
+    """All rows measure the part inside the span, and the two samples what is left of the kernel beyond it."""
+    points = np.vstack([batch.sample, trusted.sample])
+    features = KERNEL.gram(points, span.points) @ span.root
+    beyond = _Pairs.of(KERNEL.gram(points, points) - features @ features.T, len(batch.sample))
+    own, other = np.split(features, [len(batch.sample)])
+    inside = float(gap @ gap) - float(own.var(axis=0, ddof=1).sum()) / batch.n - law.mean / trusted.n
+    fixed = law.variance * (1 / batch.n + 1 / trusted.n) ** 2
+    sampling, joint = -2 * fixed, 0.0
+    for side, within, outside in zip((batch, trusted), (own @ gap, other @ gap), beyond.witnesses, strict=True):
+        covariance = np.cov(within, outside)
+        sampling += 4 * covariance[0, 0] / side.n
+        joint += 8 * covariance[0, 1] / side.n
+    whole = EffectSize.of(inside + beyond.squared, fixed + beyond.variance, sampling + joint + beyond.sampling_variance)
+    return Distance(whole, EffectSize.of(inside, fixed, sampling))

@@ -1,0 +1,148 @@
+"""What the gate asks of a table, or of each group: to be Gaussian, or to be like a baseline."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+from knt_dask import checks, limits
+from knt_dask.core.calibration import can_reject
+from knt_dask.engines.groups.lockstep import Steps
+from knt_dask.engines.nystrom import nystrom_steps
+from knt_dask.engines.table import Table
+from knt_dask.errors import InputError
+from knt_dask.io import RowSource
+from knt_dask.normality import build_result, results
+from knt_dask.options import Options
+from knt_dask.result import NormalityResult
+from knt_dask.validation.baseline import Baseline
+from knt_dask.validation.drift import SAMPLE_ROWS, DriftResult, drift_steps, uses_tail
+
+Result = NormalityResult | DriftResult
+
+
+@dataclass(frozen=True)
+class Criterion(ABC):
+    options: Options
+    resamples_given: bool
+
+    name: ClassVar[str]
+    result_type: ClassVar[type[Result]]
+
+    @abstractmethod
+    def run(self, table: Table) -> Result:
+        """Call it inside `table.settled`."""
+
+    @abstractmethod
+    def steps(self, n: int, source: RowSource) -> Steps:
+        """The passes of `run` over n of the source's rows, where `streams`."""
+
+    @abstractmethod
+    def streams(self, n: int, d: int) -> bool:
+        """Whether so many rows are better left where they are than brought together."""
+
+    @abstractmethod
+    def state_bytes(self, d: int) -> int:
+        """About how much memory `steps` takes."""
+
+    @abstractmethod
+    def has_tail(self, n: int, d: int, level: float) -> bool:
+        """Whether the test of n rows is sure to reach this level without replicates."""
+
+    def able_to_reject(self, level: float, sizes: list[int], d: int) -> Self:
+        """With as many replicates as that takes, where their number was left to the gate."""
+        if can_reject(level, self.options.n_resamples) or all(self.has_tail(n, d, level) for n in sizes):
+            return self
+        needed = math.ceil(min(1 / level, 1e18))
+        if needed <= limits.MOST_RESAMPLES and not self.resamples_given:
+            return replace(self, options=replace(self.options, n_resamples=needed))
+        holm = f", Holm's first threshold for {len(sizes):,} groups" if len(sizes) > 1 else ""
+        fix = "Raise alpha (--alpha)" + (", or use fewer groups." if holm else ".")
+        if needed <= limits.MOST_RESAMPLES:
+            fix = f"Leave out n_resamples (--n-resamples), or raise it to {needed:,}."
+        count = self.options.n_resamples if needed <= limits.MOST_RESAMPLES else limits.MOST_RESAMPLES
+        raise InputError(f"{count:,} replicates can never reject at {level:.3g}{holm}, so no data could fail. {fix}")
+
+    def require_power(self, result: Result, level: float) -> None:
+        """Refuse a result that would have passed whatever the data."""
+        draws = result.null_distribution
+        if (
+            result.calibration != "asymptotic"
+            and not result.reject
+            and result.critical_value > draws.max() + draws.std()
+        ):
+            raise InputError(
+                "The test could not have rejected any data, as its null has no spread beyond rounding or too few "
+                "replicates. Leave out sigma (--sigma) and n_resamples (--n-resamples)."
+            )
+
+
+@dataclass(frozen=True)
+class Normality(Criterion):
+    name = "normality"
+    result_type = NormalityResult
+
+    def run(self, table: Table) -> Result:
+        return next(results(table, self.options))
+
+    def steps(self, n: int, source: RowSource) -> Steps:
+        request = self.options.request(source.n_columns, source.precision)
+        outcomes = yield from nystrom_steps(n, request)
+        return build_result(next(outcomes), request, "nystrom", n, source.n_columns)
+
+    def streams(self, n: int, d: int) -> bool:
+        return self.options.inner_kernel is None and self._engine(n, d) == "nystrom"
+
+    def state_bytes(self, d: int) -> int:
+        landmarks, views = self.options.landmarks, 2 if self.options.adaptive else 1
+        return 32 * d * d + views * landmarks * (32 * d + 2 * landmarks + 2 * self.options.n_resamples)
+
+    def has_tail(self, n: int, d: int, level: float) -> bool:
+        # The Nyström engine turns to the tail by itself where replicates cannot reach its own alpha.
+        automatic = self.options.calibration == "auto" and level == self.options.alpha
+        return self.options.calibration == "asymptotic" or (automatic and self._engine(n, d) == "nystrom")
+
+    def _engine(self, n: int, d: int) -> str | None:
+        try:
+            return self.options.engine(n, d)
+        except InputError:
+            return None  # `run` says why
+
+
+@dataclass(frozen=True)
+class Drift(Criterion):
+    baseline: Baseline
+
+    name = "drift"
+    result_type = DriftResult
+
+    def run(self, table: Table) -> Result:
+        checks.enough_rows(table.n_rows, table.n_omitted)
+        steps = self.steps(table.n_rows, table.source)
+        try:
+            steps.send(table.reduce(next(steps)))
+        except StopIteration as finished:
+            return replace(finished.value, n_omitted=table.n_omitted, notices=table.source.notices)
+        raise AssertionError("A check for drift takes one pass.")
+
+    def steps(self, n: int, source: RowSource) -> Steps:
+        return drift_steps(self.baseline, n, self.options)
+
+    def streams(self, n: int, d: int) -> bool:
+        return n > 4 * SAMPLE_ROWS
+
+    def state_bytes(self, d: int) -> int:
+        return 8 * SAMPLE_ROWS * d
+
+    def has_tail(self, n: int, d: int, level: float) -> bool:
+        return uses_tail(self.baseline, n)
+
+    def require_power(self, result: Result, level: float) -> None:
+        # Equal replicates are no fault here: they mean that both batches are one and the same row.
+        n, kept = min(result.n, SAMPLE_ROWS), len(self.baseline._rows)
+        splits = min(math.comb(n + kept, n) // 2, result.n_resamples + 1)
+        if result.calibration == "permutation" and 1 / splits > level:
+            raise InputError(
+                f"{result.n:,} rows against {kept:,} have too few permutations to reject at {level:.3g}. "
+                "Use more rows, or raise alpha (--alpha) or n_resamples (--n-resamples)."
+            )

@@ -1,0 +1,170 @@
+"""Stored summaries: an uncompressed .npz archive with a JSON header, written atomically and read without pickle."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import fsspec
+import numpy as np
+
+from knt_dask._version import __version__
+from knt_dask.core.arrays import Array
+from knt_dask.errors import InputError
+from knt_dask.io import redact
+
+Location = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+_KINDS = ("baseline", "sketch")
+_HEADER = "header.json"
+_MOST_HEADER_BYTES = 16 * 2**20
+_DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, OverflowError)
+
+
+def _text(path: Location) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    return os.path.expanduser(path)
+
+
+def _cause(error: Exception) -> str:
+    """Without the error's own text, which for a remote store may hold credentials."""
+    if isinstance(error, ImportError):
+        return "the package for this kind of URL is not installed"
+    return os.strerror(error.errno) if isinstance(error, OSError) and error.errno else type(error).__name__
+
+
+def write_atomically(path: Location, content: bytes) -> None:
+    """A reader sees the old file or the new one. An object store gets a single upload, which has that effect."""
+    text = _text(path)
+    try:
+        if "://" not in text:
+            _replace(Path(text).resolve(), content)
+            return
+        filesystem, inner = fsspec.url_to_fs(text)
+        if "file" in filesystem.protocol:
+            _replace(Path(inner).resolve(), content)
+        else:
+            filesystem.pipe_file(inner, content)
+    except Exception as error:  # each remote store has exceptions of its own
+        raise InputError(
+            f"Cannot write {redact(text)}: {_cause(error)}. Check that its folder exists, is writable and has room."
+        ) from None
+
+
+def _replace(target: Path, content: bytes) -> None:
+    if target.exists() and not target.is_file():
+        target.write_bytes(content)  # a pipe or a device, which a rename would destroy
+        return
+    draft = target.with_name(f".knt-{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(path: Location, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+    stamp = {"format": f"knt-{kind}", "version": FORMAT_VERSION, "written_by": __version__}
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps({**stamp, **header}, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(array), (1, 0), allow_pickle=False)
+    write_atomically(path, content.getvalue())
+
+
+class Stored(NamedTuple):
+    """An open file. Each accessor raises ValueError unless it finds what it was told to expect."""
+
+    archive: zipfile.ZipFile
+    size: int
+    header: dict[str, Any]
+
+    def number(self, name: str, kind: type, least: float) -> Any:
+        value = self.header[name]
+        require(type(value) is kind and least <= value < math.inf)
+        return value
+
+    def texts(self, name: str) -> tuple[str, ...]:
+        values = self.header[name]
+        require(isinstance(values, list) and all(isinstance(value, str) for value in values))
+        return tuple(values)
+
+    def columns(self, d: int) -> tuple[str, ...] | None:
+        if self.header["columns"] is None:
+            return None
+        require(len(self.texts("columns")) == d)
+        return self.texts("columns")
+
+    def array(self, name: str, kind: str, *shape: int | None) -> Array:
+        """`kind` is NumPy's letter for the type. None in `shape` stands for any length."""
+        member = io.BytesIO(_member(self.archive, f"{name}.npy", self.size))
+        require(np.lib.format.read_magic(member) == (1, 0))
+        found, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        require(dtype.kind == kind and dtype.itemsize in (4, 8) and not fortran)
+        require(all(wanted in (None, length) for wanted, length in zip(shape, found, strict=True)))
+        array = np.frombuffer(member.read(), dtype).reshape(found).astype(dtype.newbyteorder("="))
+        require(np.isfinite(array).all())
+        return array
+
+
+def require(condition: Any) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
+    """Reading to the end checks the CRC-32. Nothing is inflated, so no member is larger than the file."""
+    entry = archive.getinfo(name)
+    require(entry.compress_type == zipfile.ZIP_STORED and entry.file_size == entry.compress_size <= most_bytes)
+    return archive.read(entry)
+
+
+@contextmanager
+def opened(path: Location, kind: str) -> Iterator[Stored]:
+    """Whatever is amiss with the file, here or in the caller's block, becomes one InputError."""
+    text = _text(path)
+    name = redact(text)
+    try:
+        file = fsspec.open(text, expand=False).open() if "://" in text else open(text, "rb")  # noqa: SIM115
+    except Exception as error:  # each remote store has exceptions of its own
+        raise InputError(f"Cannot read the {kind} {name}: {_cause(error)}. Check the path.") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            size = file.seek(0, os.SEEK_END)
+            header = json.loads(_member(archive, _HEADER, min(size, _MOST_HEADER_BYTES)))
+            _check_stamp(header, kind, name)
+            yield Stored(archive, size, header)
+    except InputError:
+        raise
+    except _DAMAGE:
+        raise InputError(
+            f"{name} is damaged, or is not a {kind} file. Restore it from a copy, or make it again with `knt {kind}`."
+        ) from None
+
+
+def _check_stamp(header: Any, kind: str, name: str) -> None:
+    for other in _KINDS:
+        if other != kind and header["format"] == f"knt-{other}":
+            raise InputError(f"{name} is a {other}, not a {kind}. Make a {kind} with `knt {kind}`.")
+    version = header["version"]
+    require(header["format"] == f"knt-{kind}" and type(version) is int and version >= 1)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} is a {kind} of format version {version}, newer than the version {FORMAT_VERSION} that "
+            f"knt_dask {__version__} reads. Upgrade knt_dask."
+        )
