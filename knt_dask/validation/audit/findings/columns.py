@@ -1,0 +1,71 @@
+"""Columns that add nothing: constant ones, and those that others determine."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from knt_dask.core.audit.axes import Axes
+from knt_dask.validation.audit.evidence import Evidence
+from knt_dask.validation.audit.finding import LEVEL, Finding
+from knt_dask.validation.audit.wording import column_labels, name_columns, plural
+
+# A spectrum that only decays fast has no such drop from one eigenvalue to the next.
+_CLIFF = 1e3
+_MOST_NAMED_COLUMNS = 10
+
+
+def constant_columns(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    survey, d = evidence.basics.survey, evidence.source.n_columns
+    constant = ~survey.varies
+    if evidence.reference is not None:
+        # A column that is rarely set may be constant in a small batch by chance.
+        agreeing = np.mean(evidence.reference == survey.first_row, axis=0)
+        constant &= agreeing**evidence.n < LEVEL / d
+    count = int(constant.sum())
+    if not count or not survey.varies.any():
+        return
+    labels, values = column_labels(evidence.source, np.flatnonzero(constant)), survey.first_row[constant]
+    what = f"always {values[0] + 0:.6g}" if np.ptp(values) == 0 else "constant"
+    yield Finding(
+        kind="constant_columns",
+        message=f"{count:,} of the {d:,} columns {plural(count, 'is', 'are')} {what}: {name_columns(labels)}. "
+        "Check for padding, or features that were never filled in.",
+        count=count,
+        columns=labels,
+        _severity=0.4 + 0.3 * count / d,
+    )
+
+
+def low_rank(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    axes, null = evidence.axes, evidence.null
+    if axes is None or (null is not None and (null.rank or not null.fits_covariance)) or _is_swamped(evidence, axes):
+        return
+    live, freedom = int(np.count_nonzero(axes.factors)), round(evidence.basics.repeats.n_distinct) - 1
+    rank, lacking = axes.rank, min(live, freedom) - axes.rank
+    if lacking <= 0:
+        return
+    drop = max(axes.scaled_spectrum[rank] / axes.scaled_spectrum[rank - 1], 1e-16)
+    # With about as many rows as columns, the last eigenvalues are tiny by chance, with about this probability.
+    log_chance = math.log(drop) * lacking * (lacking + abs(live - freedom)) / 2
+    if drop > 1 / _CLIFF or log_chance > math.log(LEVEL):
+        return
+    labels = column_labels(evidence.source, axes.dependent) if len(axes.dependent) <= _MOST_NAMED_COLUMNS else ()
+    advice = "Check for a projection from fewer dimensions, centred rows, or columns computed from others."
+    if labels:
+        advice = f"Check {name_columns(labels)}: some of them are copies or combinations of the others."
+    columns = f"{live:,} columns{' that vary' * (live < evidence.source.n_columns)}"
+    yield Finding(
+        kind="low_rank",
+        message=f"The rows span only {rank:,} {plural(rank, 'dimension', 'dimensions')}, though they have {columns}. "
+        f"{advice}",
+        columns=labels,
+        _severity=0.35 + 0.3 * lacking / (rank + lacking),
+    )
+
+
+def _is_swamped(evidence: Evidence, axes: Axes) -> bool:
+    """Whether a few huge rows hold so much of the variance that the others' is lost in rounding."""
+    sample = evidence.basics.ordinary_sample
+    typical = np.median(np.sum(((sample - np.median(sample, axis=0)) * axes.factors) ** 2, axis=1))
+    return bool(typical < 0.01 * axes.scaled_spectrum.sum())

@@ -1,0 +1,88 @@
+"""Zero rows and repeated rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from knt_dask.core.audit.row_sets import LISTED_ROWS
+from knt_dask.validation.audit.evidence import Evidence
+from knt_dask.validation.audit.finding import Finding, Ranges, severity_of
+from knt_dask.validation.audit.repeats import Repeats
+from knt_dask.validation.audit.wording import SHORTEST_RANGE, name_ranges, name_rows, name_set, plural, rows_of
+
+_LEAST_REPEATED_SHARE = 1e-3
+
+
+def zero_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    zero = evidence.basics.survey.zero
+    if not evidence.basics.repeats.zero:
+        return
+    where, ranges = name_set(evidence.source, zero)
+    cause = "a batch that failed or was never written" if ranges else "empty inputs, or failures that were filled in"
+    yield Finding(
+        kind="zero_rows",
+        message=f"{rows_of(zero.size, evidence.n)} {plural(zero.size, 'is', 'are')} all zeros: {where}. "
+        f"Check for {cause}.",
+        count=zero.size,
+        rows=tuple(zero.first.tolist()),
+        ranges=ranges,
+        _severity=severity_of(zero.size / evidence.n),
+    )
+
+
+def common_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    """Rows with many copies. Where others repeat too, `repeated_rows` speaks for all."""
+    repeats = evidence.basics.repeats
+    if not repeats.copies or _is_widespread(repeats):
+        return
+    commonest, *others = repeats.copies
+    rows, count = commonest.rows.first.tolist(), sum(copies.size for copies in repeats.copies)
+    where, ranges = f"among them {name_rows(evidence.source, rows[:3])}", Ranges()
+    if commonest.exact:
+        where, ranges = name_set(evidence.source, commonest.rows)
+    message = f"{rows_of(commonest.size, evidence.n, exact=commonest.exact)} are copies of one row: {where}."
+    if others:
+        also = name_rows(evidence.source, [int(copies.rows.first[0]) for copies in others])
+        message += f" {also[0].upper()}{also[1:]} also {plural(len(others), 'has', 'have')} many copies."
+    yield Finding(
+        kind="repeated_rows",
+        message=f"{message} Check for a placeholder, such as the embedding of an empty input or an error message.",
+        count=count,
+        rows=tuple(rows),
+        ranges=ranges,
+        _severity=severity_of(min(count / evidence.n, 1)),
+    )
+
+
+def repeated_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    repeats, n = evidence.basics.repeats, evidence.n
+    count = min(repeats.n_other_repeats + sum(copies.size - 1 for copies in repeats.copies), n - 1)
+    if "repeated_rows" in known or not len(repeats.others.counts) or count < _LEAST_REPEATED_SHARE * n:
+        return
+    order = np.argsort(repeats.others.last)
+    originals, later = repeats.others.first[order], repeats.others.last[order]
+    offsets, sizes = np.unique(later - originals, return_counts=True)
+    ranges, detail = Ranges(), f"row {later[0]:,} equals row {originals[0]:,}" + (", for one" if count > 1 else "")
+    block = later[later - originals == offsets[sizes.argmax()]]
+    if len(block) >= max(SHORTEST_RANGE, 0.8 * len(later)) and np.ptp(block) < 2 * len(block) / repeats.rate:
+        ranges = ((int(block[0]), int(block[-1])),)
+        detail = f"{'about ' * (repeats.rate < 1)}{name_ranges(evidence.source, ranges)} repeat the rows "
+        detail += f"{offsets[sizes.argmax()]:,} before them"
+    if repeats.copies:
+        commonest = repeats.copies[0]
+        detail += f". The commonest, row {commonest.rows.first[0]:,}, occurs {commonest.size:,} times"
+    cause = "a batch that was written twice" if ranges else "duplicate inputs, or a join that multiplied rows"
+    yield Finding(
+        kind="repeated_rows",
+        message=f"{rows_of(count, n, exact=repeats.rate == 1)} {plural(count, 'repeats', 'repeat')} an earlier row "
+        f"exactly: {detail}. Check for {cause}.",
+        count=count,
+        rows=tuple(later[:LISTED_ROWS].tolist()),
+        ranges=ranges,
+        # Many rows that each occur twice distort less than as many copies of one.
+        _severity=severity_of(count / n) - 0.2,
+    )
+
+
+def _is_widespread(repeats: Repeats) -> bool:
+    return repeats.n_other_repeats > max(repeats.copies[0].size, _LEAST_REPEATED_SHARE * repeats.n)

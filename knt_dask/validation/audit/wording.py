@@ -1,0 +1,85 @@
+"""Numbers, rows and names, as the findings write them."""
+
+from collections.abc import Iterable, Sequence
+
+from knt_dask.core.audit.row_sets import RowSet
+from knt_dask.io.source import RowSource
+from knt_dask.validation.audit.finding import Ranges
+
+SHORTEST_RANGE = 5
+_MOST_NAMED = 5
+_LONGEST_NAME = 60
+
+
+def printable(text: object) -> str:
+    """With control characters, and those that turn the direction of text, written out as escapes."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text))
+
+
+def percent(share: float) -> str:
+    value = 100 * share
+    if 99.5 <= value < 100:
+        return "over 99%"
+    return f"{value:.0f}%" if value >= 9.95 else f"{value:.2g}%" if value >= 0.001 else "under 0.001%"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}" if 100 <= ratio < 1e9 else f"{ratio:.3g}" if ratio > 0.5 else f"{ratio:.2g}"
+
+
+def plural(count: int, one: str, many: str) -> str:
+    return one if count == 1 else many
+
+
+def rows_of(count: int, n: int, *, exact: bool = True) -> str:
+    """Such as "10,000 rows (1%)", to open a sentence."""
+    if count == n:
+        return f"All {n:,} rows"
+    number = f"{count:,}" if exact else f"About {float(f'{count:.2g}'):,.0f}"
+    return f"{number} {plural(count, 'row', 'rows')} ({percent(count / n)})"
+
+
+def listing(items: Iterable[str], total: int = 0) -> str:
+    """Such as "a, b and c", or "a, b and 7 more" if there are `total` in all."""
+    items = list(items)
+    named = items[:_MOST_NAMED]
+    if max(total, len(items)) > len(named):
+        named.append(f"{max(total, len(items)) - len(named):,} more")
+    return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
+
+
+def column_labels(source: RowSource, positions: Iterable[int]) -> tuple[str | int, ...]:
+    return tuple(int(at) if source.columns is None else source.columns[at] for at in positions)
+
+
+def name_columns(labels: Sequence[str | int]) -> str:
+    def name(label: str | int) -> str:
+        if isinstance(label, int):
+            return str(label)
+        return f'"{printable(label[:_LONGEST_NAME])}{"…" * (len(label) > _LONGEST_NAME)}"'
+
+    return f"{plural(len(labels), 'column', 'columns')} {listing(map(name, labels))}"
+
+
+def name_rows(source: RowSource, rows: Sequence[int], total: int = 0) -> str:
+    numbers = listing((f"{row:,}" for row in rows), total)
+    return f"{plural(max(total, len(rows)), 'row', 'rows')} {numbers}{_place(source, rows[0])}"
+
+
+def name_ranges(source: RowSource, ranges: Ranges) -> str:
+    return f"rows {listing(f'{first:,} to {last:,}' for first, last in ranges)}{_place(source, ranges[0][0])}"
+
+
+def name_set(source: RowSource, rows: RowSet) -> tuple[str, Ranges]:
+    """By its ranges if they hold most of it, and else by its first rows."""
+    ranges, covered = rows.ranges(SHORTEST_RANGE)
+    if 2 * covered < rows.size:
+        return name_rows(source, rows.first.tolist(), rows.size), ()
+    others = f", and {rows.size - covered:,} elsewhere" if covered < rows.size else ""
+    return name_ranges(source, ranges) + others, ranges
+
+
+def _place(source: RowSource, row: int) -> str:
+    """Where the source has a better name for a row than its number, such as a line of a file."""
+    place = source.locate(row)
+    return "" if place.replace(",", "") == f"row {row}" else f" (starting at {printable(place)})"
