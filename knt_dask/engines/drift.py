@@ -9,8 +9,9 @@ from knt_dask.core.copies import KnownRows, row_keys
 from knt_dask.core.drift import KERNEL, Units
 from knt_dask.core.landmarks import LandmarkKernel, Standardiser, kernel_sums
 from knt_dask.core.moments import Moments
+from knt_dask.core.streams import sample_positions
 from knt_dask.engines.moments import HeldOut
-from knt_dask.engines.table import Block, Fold
+from knt_dask.engines.table import Block, Fold, Table
 
 
 class Landmarks:
@@ -35,7 +36,7 @@ class Spread(NamedTuple):
 class SpreadFold(Fold[Spread]):
     """The total variance, without the d x d covariance, and a sample in row order."""
 
-    label = "Spread of the trusted rows"
+    label = "Drawing the landmarks"
 
     def __init__(self, held: HeldOut) -> None:
         self.held = held
@@ -55,6 +56,14 @@ class SpreadFold(Fold[Spread]):
             step = second.mean - first.mean
             squares = first.squares + second.squares + float(step @ step) * (first.n * second.n / n)
             return Spread(n, first.mean + step * (second.n / n), squares, np.vstack([first.sample, second.sample]))
+
+
+def draw_landmarks(table: Table, seed: int, most: int) -> tuple[Spread, Array]:
+    """One pass. The sample, and its positions, are in random order."""
+    positions = sample_positions(seed, "landmarks", table.n_rows, min(table.n_rows, most))
+    held = HeldOut(positions)
+    spread = table.reduce(SpreadFold(held))
+    return spread._replace(sample=held.as_drawn(spread.sample)), positions
 
 
 class TrustedSums(NamedTuple):

@@ -11,8 +11,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.drift import KERNEL, Units, robust_spread
 from knt_dask.core.nulls.base import check_spread
 from knt_dask.core.span import Span
-from knt_dask.core.streams import sample_positions
-from knt_dask.engines.drift import Landmarks, SpreadFold, TrustedFold
+from knt_dask.engines.drift import Landmarks, TrustedFold, draw_landmarks
 from knt_dask.engines.moments import HeldOut
 from knt_dask.engines.table import Table
 from knt_dask.normality import open_table
@@ -155,11 +154,8 @@ class Baseline:
 def _fit(table: Table, options: Options) -> Baseline:
     n = table.n_rows
     checks.enough_rows(n, table.n_omitted)
-    positions = sample_positions(options.rng, "landmarks", n, min(n, options.landmarks))
-    held = HeldOut(positions)
-    first = table.reduce(SpreadFold(held))
-    rows = held.as_drawn(first.sample)
-    centre = np.median(rows, axis=0).astype(np.float64)
+    first, positions = draw_landmarks(table, options.rng, options.landmarks)
+    rows, centre = first.sample, np.median(first.sample, axis=0).astype(np.float64)
     spread = robust_spread(first.squares / n, rows, centre)
     check_spread(spread)
     notices = table.source.notices

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from knt_dask import checks, limits
 from knt_dask.core.calibration import can_reject
@@ -16,6 +16,7 @@ from knt_dask.normality import build_result, results
 from knt_dask.options import Options
 from knt_dask.result import NormalityResult
 from knt_dask.validation.baseline import Baseline
+from knt_dask.validation.columns import require_same_columns
 from knt_dask.validation.drift import SAMPLE_ROWS, DriftResult, drift_steps, uses_tail
 
 Result = NormalityResult | DriftResult
@@ -28,6 +29,14 @@ class Criterion(ABC):
 
     name: ClassVar[str]
     result_type: ClassVar[type[Result]]
+
+    @abstractmethod
+    def check_columns(self, source: RowSource) -> None:
+        """Before any reading, so that a fault of the options is not laid on each group."""
+
+    @abstractmethod
+    def audit_context(self, source: RowSource) -> dict[str, Any]:
+        """What the audit should compare the rows with."""
 
     @abstractmethod
     def run(self, table: Table) -> Result:
@@ -82,6 +91,14 @@ class Normality(Criterion):
     name = "normality"
     result_type = NormalityResult
 
+    def check_columns(self, source: RowSource) -> None:
+        self.audit_context(source)
+
+    def audit_context(self, source: RowSource) -> dict[str, Any]:
+        if self.options.inner_kernel is not None:
+            return {}
+        return {"null": self.options.request(source.n_columns, source.precision).null}
+
     def run(self, table: Table) -> Result:
         return next(results(table, self.options))
 
@@ -115,6 +132,12 @@ class Drift(Criterion):
 
     name = "drift"
     result_type = DriftResult
+
+    def check_columns(self, source: RowSource) -> None:
+        require_same_columns(source, "baseline", self.baseline.d, self.baseline.columns)
+
+    def audit_context(self, source: RowSource) -> dict[str, Any]:
+        return {"reference": self.baseline._rows}
 
     def run(self, table: Table) -> Result:
         checks.enough_rows(table.n_rows, table.n_omitted)

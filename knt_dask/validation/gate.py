@@ -1,21 +1,32 @@
 """The gate: may the pipeline go on?"""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from knt_dask import checks, limits
+from knt_dask.engines.inner.items import ItemSource
 from knt_dask.engines.table import Table
 from knt_dask.errors import InputError
+from knt_dask.inner import open_rows
 from knt_dask.io import RowSource, open_data
 from knt_dask.normality import open_table
 from knt_dask.options import Options
+from knt_dask.validation.audit import AuditedTable
 from knt_dask.validation.baseline import Baseline
-from knt_dask.validation.columns import require_same_columns
-from knt_dask.validation.criteria import Criterion, Drift, Normality
+from knt_dask.validation.criteria import Criterion, Drift, Normality, Result
 from knt_dask.validation.groups import GroupResult, judge_groups
 from knt_dask.validation.report import ValidationReport
 from knt_dask.validation.storage import Location
 
 _DRIFT_OPTIONS = ("alpha", "n_resamples", "nan_policy", "rng")
+# Thousands of groups may each have their own. All stay in the groups' results.
+_MOST_RESULT_NOTICES = 10
+
+
+class _Rule(NamedTuple):
+    tolerance: float | None
+    by: bool
+    skip_small_groups: bool
+    audit: bool
 
 
 def validate(
@@ -65,28 +76,25 @@ def validate(
     >>> knt.validate(rows).passed, knt.validate(rows, tolerance=0.15).passed
     (False, True)
     """
-    tolerance = None if tolerance is None else checks.non_negative("tolerance", tolerance)
-    asked = {
-        "skip_small_groups": checks.flag("skip_small_groups", skip_small_groups),
-        "audit": checks.flag("audit", audit),
-    }
     criterion = _criterion(baseline, {**test_options, "alpha": alpha})
-    data = _labelled(data, by, criterion.options)
-    grouped = isinstance(data, RowSource) and data.labelled
-    if skip_small_groups and not grouped:
+    source = _open(data, by, criterion.options)
+    rule = _Rule(
+        None if tolerance is None else checks.non_negative("tolerance", tolerance),
+        source.labelled and not isinstance(source, ItemSource),
+        checks.flag("skip_small_groups", skip_small_groups),
+        checks.flag("audit", audit) and not isinstance(source, ItemSource),
+    )
+    if rule.skip_small_groups and not rule.by:
         raise InputError(
             "skip_small_groups (--skip-small-groups) has no effect without by (--by). Give both or neither."
         )
-    # The tolerance decides which groups are tested again. Without groups, a checkpoint serves any tolerance.
-    purpose = {"purpose": criterion.name, "audit": audit, "by": grouped, "tolerance": tolerance if grouped else None}
-    if isinstance(criterion, Drift):
-        purpose["baseline"] = criterion.baseline.to_dict()
-    table = open_table(data, criterion.options, checkpoint, purpose)
-    _check_columns(table.source, criterion)
-    if audit:
-        table = _audited(table, criterion, grouped)
-    asked["by"] = by if isinstance(by, str) and by.isidentifier() else grouped
-    return table.settled(lambda: _judge(table, criterion, tolerance, asked))
+    criterion.check_columns(source)
+    table = open_table(source, criterion.options, checkpoint, _purpose(criterion, rule))
+    if rule.audit:
+        # Groups taken together are a mixture, and a baseline need not be Gaussian: only damage is a finding there.
+        integrity_only = rule.by or baseline is not None
+        table = AuditedTable(table.source, table.nan_policy, table.runner, integrity_only=integrity_only)
+    return table.settled(lambda: _judge(table, criterion, rule))
 
 
 def _criterion(baseline: Baseline | Location | None, keywords: dict[str, Any]) -> Criterion:
@@ -110,62 +118,69 @@ def _criterion(baseline: Baseline | Location | None, keywords: dict[str, Any]) -
     return Drift(options, resamples_given, baseline if isinstance(baseline, Baseline) else Baseline.load(baseline))
 
 
-def _labelled(data: Any, by: Any, options: Options) -> Any:
+def _open(data: Any, by: Any, options: Options) -> RowSource:
     if by is None or (isinstance(data, RowSource) and data.labelled and isinstance(by, str | bool)):
-        return data
-    if isinstance(options.inner_kernel, str) and options.inner_kernel == "precomputed":
-        raise InputError('by (--by) is not supported with inner_kernel="precomputed". Test each block on its own.')
+        return open_rows(data, options)
+    if options.inner_kernel is not None and (callable(options.inner_kernel) or options.inner_kernel == "precomputed"):
+        raise InputError(
+            "by (--by) is not supported with a callable or precomputed inner_kernel. Validate each group on its own."
+        )
     return open_data(data, by=by)
 
 
-def _check_columns(source: RowSource, criterion: Criterion) -> None:
-    """Before any reading, and so that a fault of the options is not laid on each group."""
-    if isinstance(criterion, Drift):
-        require_same_columns(source, "baseline", criterion.baseline.d, criterion.baseline.columns)
-    elif criterion.options.inner_kernel is None:
-        criterion.options.request(source.n_columns, source.precision)
+def _purpose(criterion: Criterion, rule: _Rule) -> dict[str, Any]:
+    """What decides the work besides the options. Without groups, one checkpoint serves any tolerance."""
+    return {
+        "check": criterion.name,
+        "baseline": criterion.baseline.to_dict() if isinstance(criterion, Drift) else None,
+        "audit": rule.audit,
+        "by": rule.by,
+        "tolerance": rule.tolerance if rule.by else None,
+    }
 
 
-def _audited(table: Table, criterion: Criterion, grouped: bool) -> Table:
-    return table
-
-
-def _judge(table: Table, criterion: Criterion, tolerance: float | None, asked: dict[str, Any]) -> ValidationReport:
+def _judge(table: Table, criterion: Criterion, rule: _Rule) -> ValidationReport:
     alpha, groups, n_unlabelled = criterion.options.alpha, tuple[GroupResult, ...](), 0
-    if asked["by"]:
-        groups, criterion, n_unlabelled = judge_groups(table, criterion, tolerance)
+    if rule.by:
+        groups, criterion, n_unlabelled = judge_groups(table, criterion, rule.tolerance)
         result = next(group.result for group in groups if group.result is not None)
-        passed = all(one.passed or (asked["skip_small_groups"] and one.n < limits.FEWEST_ROWS) for one in groups)
+        passed = all(one.passed or (rule.skip_small_groups and one.n < limits.FEWEST_ROWS) for one in groups)
     else:
         criterion = criterion.able_to_reject(alpha, [table.n_rows], table.n_columns)
         result = criterion.run(table)
         criterion.require_power(result, alpha)
-        passed = not result.exceeds(tolerance or 0)
-    options, baseline = criterion.options.to_dict(), criterion.baseline if isinstance(criterion, Drift) else None
-    notices = [*table.source.notices, *(notice for group in groups if group.result for notice in group.result.notices)]
-    notices += result.notices
-    if baseline is not None:
-        options = {name: options[name] for name in _DRIFT_OPTIONS}
-        if (baseline.columns is None) != (table.source.columns is None):
-            notices.append(
-                "Only one of the baseline and the data has column names, so columns were matched by position."
-            )
-    if n_unlabelled:
-        notices.append(f"Rows without a label were left out: {n_unlabelled:,}.")
+        passed = not result.exceeds(rule.tolerance or 0)
+    audit = None
+    if isinstance(table, AuditedTable):
+        audit = table.audit() if rule.by else table.audit(result, **criterion.audit_context(table.source))
+    options, baseline = criterion.options.to_dict(), None
+    if isinstance(criterion, Drift):
+        options, baseline = {name: options[name] for name in _DRIFT_OPTIONS}, criterion.baseline.to_dict()
+    results = [group.result for group in groups if group.result is not None] or [result]
     return ValidationReport(
         passed=passed,
         check=criterion.name,
         result=result,
         groups=groups,
-        audit=None,
-        tolerance=tolerance,
+        audit=audit,
+        tolerance=rule.tolerance,
         alpha=alpha,
-        options=options | asked,
+        options=options | rule._asdict(),
         seed=criterion.options.rng,
-        baseline=None if baseline is None else baseline.to_dict(),
+        baseline=baseline,
         source_name=table.source.name,
         n=table.n_rows - n_unlabelled,
         d=result.d,
         n_omitted=table.n_omitted + n_unlabelled,
-        notices=tuple(dict.fromkeys(notices)),
+        notices=_notices(table.source, criterion, results, n_unlabelled),
     )
+
+
+def _notices(source: RowSource, criterion: Criterion, results: list[Result], n_unlabelled: int) -> tuple[str, ...]:
+    own = dict.fromkeys(notice for result in results for notice in result.notices if notice not in source.notices)
+    notices = [*source.notices, *list(own)[:_MOST_RESULT_NOTICES]]
+    if isinstance(criterion, Drift) and (criterion.baseline.columns is None) != (source.columns is None):
+        notices.append("Only one of the baseline and the data has column names, so columns were matched by position.")
+    if n_unlabelled:
+        notices.append(f"Rows without a label were left out: {n_unlabelled:,}.")
+    return tuple(notices)

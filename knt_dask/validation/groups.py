@@ -10,6 +10,7 @@ from knt_dask import limits
 from knt_dask.engines.groups.census import Census, CensusFold
 from knt_dask.engines.groups.gather import run_gathered
 from knt_dask.engines.groups.lockstep import run_in_lockstep
+from knt_dask.engines.schedulers import current_scheduler
 from knt_dask.engines.table import Table
 from knt_dask.errors import InputError
 from knt_dask.validation.criteria import Criterion, Result
@@ -124,7 +125,7 @@ def _run(table: Table, census: Census, groups: list[int], test: _GroupTest) -> d
     at_once = max(1, MOST_STATE_BYTES // criterion.state_bytes(table.n_columns))
     most_rows = MOST_GATHERED_BYTES // (source.n_columns * source.dtype.itemsize)
     answers: dict[int, Result | str] = {}
-    while waiting and (not answers or (sizes[waiting[-1]] > most_rows and table.runner.scheduler().remote)):
+    while waiting and (not answers or (sizes[waiting[-1]] > most_rows and current_scheduler().remote)):
         waiting, wave = waiting[:-at_once], waiting[-at_once:]
         answers |= run_in_lockstep(table, census, {group: criterion.steps(sizes[group], source) for group in wave})
     if rest := [group for group in groups if group not in answers]:

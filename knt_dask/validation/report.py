@@ -3,15 +3,13 @@
 import platform
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from knt_dask._version import __version__
 from knt_dask.validation import storage
+from knt_dask.validation.audit import Audit, Finding
 from knt_dask.validation.criteria import Result
 from knt_dask.validation.groups import GroupResult
-
-if TYPE_CHECKING:
-    from knt_dask.validation.audit import Audit
 
 SCHEMA_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "dask", "zarr")
@@ -55,7 +53,7 @@ class ValidationReport:
     check: str
     result: Result
     groups: tuple[GroupResult, ...] = ()
-    audit: "Audit | None" = None
+    audit: Audit | None = None
     tolerance: float | None
     alpha: float
     options: dict[str, Any]
@@ -68,7 +66,7 @@ class ValidationReport:
     notices: tuple[str, ...] = ()
 
     @property
-    def findings(self) -> tuple[Any, ...]:
+    def findings(self) -> tuple[Finding, ...]:
         return () if self.audit is None else tuple(self.audit.findings)
 
     def summary(self) -> str:

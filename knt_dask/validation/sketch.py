@@ -10,9 +10,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.drift import Units
 from knt_dask.core.moments import Moments
 from knt_dask.core.nulls.base import check_spread
-from knt_dask.core.streams import sample_positions
-from knt_dask.engines.drift import Spread, SpreadFold
-from knt_dask.engines.moments import HeldOut
+from knt_dask.engines.drift import Spread, draw_landmarks
 from knt_dask.engines.sketch import SketchFold, StreamSums
 from knt_dask.engines.table import Table
 from knt_dask.errors import InputError
@@ -220,6 +218,4 @@ def _draw(table: Table, options: Options) -> Spread:
             f"Too few rows: a sketch needs a first sample of at least {limits.FEWEST_LANDMARKS}, and this one has {n}. "
             f"Pass about {options.landmarks:,} rows."
         )
-    held = HeldOut(sample_positions(options.rng, "landmarks", n, min(n, options.landmarks)))
-    first = table.reduce(SpreadFold(held))
-    return first._replace(sample=held.as_drawn(first.sample))
+    return draw_landmarks(table, options.rng, options.landmarks)[0]

@@ -94,7 +94,7 @@ class Stored(NamedTuple):
     size: int
     header: dict[str, Any]
 
-    def number(self, name: str, kind: type, least: float) -> Any:
+    def number(self, name: str, kind: type[int | float], least: float) -> Any:
         value = self.header[name]
         require(type(value) is kind and least <= value < math.inf)
         return value

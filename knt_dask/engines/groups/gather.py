@@ -17,8 +17,9 @@ import numpy as np
 
 from knt_dask.core.arrays import Array
 from knt_dask.engines.groups.census import Census, GroupReader, group_readers
+from knt_dask.engines.memory import Costs
 from knt_dask.engines.runner import Runner
-from knt_dask.engines.schedulers import LocalScheduler, Scheduler
+from knt_dask.engines.schedulers import current_scheduler
 from knt_dask.engines.stage import Job, Stage, State
 from knt_dask.engines.table import Table
 from knt_dask.errors import InputError
@@ -56,7 +57,7 @@ def run_gathered(table: Table, census: Census, groups: Sequence[int], test: Call
     def run(steps: dict[Hashable, Job], jobs: list[Job]) -> dict[int, Any]:
         return table.run(Stage("Testing the groups", jobs, operator.or_, work, steps, source.graph()))
 
-    if n_bytes <= MOST_BYTES_IN_MEMORY or table.runner.scheduler().remote:
+    if n_bytes <= MOST_BYTES_IN_MEMORY or current_scheduler().remote:
         return run(*_through_memory(readers, buckets))
     with _scratch_file(n_bytes) as path:
         return run(*_through_file(readers, buckets, path))
@@ -159,8 +160,8 @@ class _GroupSource(ArraySource):
 class _TaskRunner(Runner):
     """Runs stages inside a task, on that task's own thread and unseen by progress bars."""
 
-    def scheduler(self) -> Scheduler:
-        return LocalScheduler(dask.local.get_sync)
+    def require(self, costs: Costs) -> None:
+        """The work is already on its worker."""
 
     def run(self, stage: Stage[State]) -> State:
         graph = stage.build()
