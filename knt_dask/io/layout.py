@@ -20,7 +20,9 @@ from knt_dask.io.wording import names, option, quoted
 
 SAMPLE_ROWS = 1000
 _MOST_SEARCHED_ROWS = 1_000_000
-_IDENTIFIER = re.compile(r"(?i:(.*[_ .-])?(id|idx)|index|level_\d|row|row_?(id|num|number))|.*[a-z]I[dD]")
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[_ .-])?(id|idx)|index|level_\d|date|timestamp|row|row_?(id|num|number))|.*[a-z]I[dD]"
+)
 _SAVED_INDEX = re.compile(r"Unnamed: \d+(\.\d+)*|__index_level_\d+__|__null_dask_index__")
 
 
@@ -200,7 +202,7 @@ def _plain_numbers(schema: Schema, usable: list[str]) -> tuple[list[str], tuple[
     for column in others:
         _refuse_numbers_as_text(schema, column)
     left_out = {
-        "a row index or identifier": [column for column in usable if column in index],
+        "a row index, identifier or date": [column for column in usable if column in index],
         "empty": [column for column in others if pa.types.is_null(schema.types[column])],
         "not numbers": [column for column in others if not pa.types.is_null(schema.types[column])],
     }

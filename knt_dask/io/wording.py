@@ -19,7 +19,7 @@ class EmptyInput(InputError):
 
 def redact(text: str) -> str:
     """Strip the user, password and query from every URL in `text`."""
-    text = re.sub(r"://(?:[^/\s]*:[^\s?]*|[^/\s?]*)@", "://", text)
+    text = re.sub(r"://(?:[^/\s:]*:(?!:)[^\s?]*|[^/\s?]*)@", "://", text)
     return re.sub(r"(://[^?\s]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
 
 

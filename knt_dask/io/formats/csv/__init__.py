@@ -15,7 +15,7 @@ from knt_dask.io.cells import to_number, to_vector
 from knt_dask.io.formats.csv.dialect import detect_decimal, detect_delimiter, given_delimiter
 from knt_dask.io.formats.csv.heading import Heading, Kind, counts_rows, find_heading
 from knt_dask.io.formats.csv.parse import Blocks, Grammar
-from knt_dask.io.formats.csv.scan import Scan, scan
+from knt_dask.io.formats.csv.scan import Scan, count_rows
 from knt_dask.io.formats.csv.text import LEGACY, Record, TextFile, encoded_size, records, split_lines
 from knt_dask.io.layout import SAMPLE_ROWS, Schema, choose_layout, unique_names
 from knt_dask.io.location import Location
@@ -28,6 +28,7 @@ from knt_dask.io.wording import EmptyInput, option, quoted
 _SAMPLE_BYTES = (2**18, 2**21, 2**24)
 _FEWEST_SAMPLE_LINES = 20
 _TYPES = {Kind.NUMBER: pa.float64(), Kind.VECTOR: pa.list_(pa.float64()), Kind.TEXT: pa.string()}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.I)
 
 
@@ -43,6 +44,11 @@ def load_file(location: Location, options: ReadOptions) -> RowSource:
     head = _head(file)
     delimiter, sample = _sample(head, options)
     heading = find_heading(sample, options.header, location.name)
+    if heading.kinds == [Kind.TEXT] and options.delimiter is None:
+        raise InputError(
+            f"{location.name} reads as one column of text, such as {quoted(heading.data[0].cells[0])}. "
+            f"If it holds numbers, give its {option('delimiter')}."
+        )
     names = _column_names(heading)
     schema = _schema(location.name, names, heading, head.is_whole_file)
     layout, left_out = choose_layout(schema, options)
@@ -51,11 +57,12 @@ def load_file(location: Location, options: ReadOptions) -> RowSource:
     cells = ((row.line, row.cells[place]) for row in heading.data for place in places if place < len(row.cells))
     decimal, grouping = (options.decimal, ()) if options.decimal else detect_decimal(cells, delimiter, location.name)
 
-    first_line = heading.data[0].line
+    first_line = heading.first_line
     offset = file.start + encoded_size("".join(head.lines[: first_line - 1]), head.encoding)
-    count = partial(scan, file, delimiter, offset, first_line)
+    count = partial(count_rows, file, delimiter, offset, first_line)
     found = count() if head.is_whole_file else dask.delayed(count, name="knt-count-rows", pure=False)().compute()
-    grammar = Grammar(file, delimiter, decimal, tuple(names), _required_fields(heading), first_line)
+    _refuse_summary(location.name, found.last, heading.data)
+    grammar = Grammar(file, delimiter, decimal, tuple(names), _required_fields(heading), heading.data[0].line)
     # A compressed file can only be read from its start.
     groups = [found.blocks] if file.compression else [[block] for block in found.blocks]
     return TableSource(
@@ -101,7 +108,7 @@ def _head(file: TextFile) -> _Head:
             head = _Head(split_lines(text), encoding, len(raw) < size)
             if head.is_whole_file or len(head.lines) >= _FEWEST_SAMPLE_LINES:
                 break
-    if "\0" in text or not (head.lines or head.is_whole_file):
+    if 20 * len(_CONTROL.findall(text)) > len(text) or not (head.lines or head.is_whole_file):
         raise InputError(
             f"{file.location.name} is not a text table. "
             f"Check the file and its suffix, or give its {option('encoding')}."
@@ -162,8 +169,14 @@ def _scan_notices(name: str, head: _Head, found: Scan) -> Iterator[str]:
         yield f"{name} is not UTF-8, so its text is read as {LEGACY}. If names look wrong, give {option('encoding')}."
     if found.blank_line is not None:
         yield f"Empty rows in {name} are skipped, the first at line {found.blank_line}."
-    if found.last and _SUMMARY.fullmatch(found.last.cells[0].strip()):
-        yield (
-            f"Line {found.last.line} of {name}, {quoted(found.last.cells[0])}, is read as data. "
-            "Delete it if it sums up the others."
+
+
+def _refuse_summary(name: str, last: Record | None, sample: list[Record]) -> None:
+    """A spreadsheet's last row may sum up the others, and would pass for an outlier."""
+    if last is None or not _SUMMARY.fullmatch(last.cells[0].strip()):
+        return
+    if not any(row.cells[0] == last.cells[0] and row.line != last.line for row in sample):
+        raise InputError(
+            f"Line {last.line} of {name}, {quoted(last.cells[0])}, seems to sum up the rows above it. "
+            "Delete it, or rename it if it is data."
         )

@@ -1,15 +1,16 @@
 """Finds where a text table's data begins, what its columns are called, and what they hold."""
 
 from collections import Counter
+from collections.abc import Iterator
 from enum import Enum
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from knt_dask.errors import InputError
 from knt_dask.io.cells import is_missing, is_number, looks_numeric, to_vector
 from knt_dask.io.formats.csv.dialect import common_width, holds_numbers
 from knt_dask.io.formats.csv.text import Record
-from knt_dask.io.wording import EmptyInput, option
+from knt_dask.io.wording import EmptyInput, option, quoted
 
 _FEWEST_COUNTED = 5
 
@@ -25,6 +26,8 @@ class Heading(NamedTuple):
     names: list[str] | None
     kinds: list[Kind]
     data: list[Record]
+    first_line: int
+    """The line after the header."""
     notices: tuple[str, ...]
 
 
@@ -40,22 +43,14 @@ def find_heading(sample: list[Record], header: int | None, name: str) -> Heading
         raise EmptyInput.of(name)
     data = sample[first:]
     kinds = _kinds(data, width)
-    if header:
-        return Heading(_names(sample[0], kinds, data, name), kinds, data, ())
     above = sample[:first]
-    has_header = header is None and bool(above) and _is_header(above[-1], width)
-    titles = above[: len(above) - has_header]
-    for title in titles:
-        if all(is_number(cell) or is_missing(cell) for cell in title.cells):
-            raise wrong_width(name, title, width)
-    notices = [f"In {name}, the text above line {sample[len(titles)].line} is skipped as a title."] if titles else []
-    if has_header and _numbers_in(above[-1].cells[1:]):
-        notices.append(
-            f"Line {above[-1].line} of {name} is read as column names. If it is data, give {option('header', 0)}."
-        )
-    elif header is None and not has_header:
-        notices.append(f"{name} has no header: line {data[0].line} is read as data.")
-    return Heading(_names(above[-1], kinds, data, name) if has_header else None, kinds, data, tuple(notices))
+    has_header = bool(header) or (header is None and bool(above) and _is_header(above[-1], width))
+    if not header:
+        _check_nothing_lost(above, has_header, width, name)
+    notices = () if header else tuple(_notices(above, data[0], has_header, header is None, name))
+    if has_header:
+        return Heading(_names(above[-1], kinds, data, name), kinds, data, above[-1].last_line + 1, notices)
+    return Heading(None, kinds, data, data[0].line, notices)
 
 
 def counts_rows(data: list[Record]) -> bool:
@@ -65,9 +60,30 @@ def counts_rows(data: list[Record]) -> bool:
 
 def wrong_width(name: str, record: Record, width: int) -> InputError:
     return InputError(
-        f"Line {record.line} of {name} has {len(record.cells)} fields where {width} are expected. "
+        f"Line {record.line} of {name} has the wrong number of fields: {len(record.cells)}, not {width}. "
         f"Mend that line, or check {option('delimiter')}, {option('decimal')} and {option('header')}."
     )
+
+
+def _check_nothing_lost(above: list[Record], has_header: bool, width: int, name: str) -> None:
+    """A faulty first row of data must not pass for a title or a header."""
+    for record in above[: len(above) - has_header]:
+        if all(is_number(cell) or is_missing(cell) for cell in record.cells):
+            raise wrong_width(name, record, width)
+    if above and len(above[-1].cells) != width and not above[-1].cells[0].startswith("#"):
+        numbers = [cell for cell in above[-1].cells if is_number(cell)]
+        follows_header = len(above) > 1 and _is_filled(above[-2], width)
+        if follows_header or (has_header and numbers and not (len(numbers) > 1 and _is_count(numbers))):
+            raise wrong_width(name, above[-1], width)
+
+
+def _notices(above: list[Record], data: Record, has_header: bool, is_guess: bool, name: str) -> Iterator[str]:
+    if len(above) > has_header:
+        yield f"In {name}, the text above line {(above[-1] if has_header else data).line} is skipped as a title."
+    if has_header and any(map(is_number, above[-1].cells)):
+        yield f"Line {above[-1].line} of {name} is read as column names. If it is data, give {option('header', 0)}."
+    if is_guess and not has_header:
+        yield f"{name} has no header: line {data.line} is read as data."
 
 
 def _kinds(data: list[Record], width: int) -> list[Kind]:
@@ -98,10 +114,7 @@ def _first_data(sample: list[Record], width: int, is_headless: bool, name: str) 
     if not numeric:
         return 0 if is_headless else 1
     first = next(index for index in full if _has_data([sample[index].cells[column] for column in numeric]))
-    # Records of words that are as wide as the table are its header and faulty data, not titles.
-    wordy = first
-    while wordy and _is_filled(sample[wordy - 1], width):
-        wordy -= 1
+    wordy = _first_wordy(sample[:first], width)
     if is_headless:
         return wordy
     if wordy < first:
@@ -109,6 +122,16 @@ def _first_data(sample: list[Record], width: int, is_headless: bool, name: str) 
     later = [sample[index] for index in full if index > first]
     is_named = first and _is_header(sample[first - 1], width)
     return first + (not is_named and _is_numbered_header(sample[first], later, numeric, name))
+
+
+def _first_wordy(above: list[Record], width: int) -> int:
+    """Of the full-width records just above the numbers, the first of the fullest is the header.
+
+    Those after it are data: faulty, or without their numbers.
+    """
+    run = takewhile(lambda index: len(above[index].cells) == width, reversed(range(len(above))))
+    filled = sorted(index for index in run if _is_filled(above[index], width))
+    return max(filled, key=lambda index: sum(bool(cell.strip()) for cell in above[index].cells[1:]), default=len(above))
 
 
 def _has_data(cells: list[str]) -> bool:
@@ -139,7 +162,7 @@ def _is_numbered_header(record: Record, later: list[Record], numeric: list[int],
     """Whether a first record with numbers in it is a header, such as the "0,1,2" that pandas writes."""
     cells = {column: record.cells[column].strip() for column in numeric}
     numbered = {column: cell for column, cell in cells.items() if holds_numbers(cell)}
-    has_words = any(not is_missing(cell) for column, cell in cells.items() if column not in numbered)
+    words = [cell for column, cell in cells.items() if column not in numbered and not is_missing(cell)]
     fractional = [
         column
         for column, cell in numbered.items()
@@ -148,14 +171,15 @@ def _is_numbered_header(record: Record, later: list[Record], numeric: list[int],
     stands_out = bool(numbered) and 2 * len(fractional) > len(numbered) and all(map(_is_whole, numbered.values()))
     counts = _is_count(list(numbered.values()))
     from_zero = counts and next(iter(numbered.values())) == "0"
-    if counts and (stands_out or (from_zero and not record.cells[0].strip())) and (from_zero or len(numbered) > 1):
+    if (from_zero and not record.cells[0].strip()) or (counts and stands_out and len(numbered) > 1):
         return True
     values = [float(cell) for cell in numbered.values() if _is_whole(cell)]
     rises = len(values) > 2 and all(first < second for first, second in pairwise(values))
     continues = bool(later) and _is_count([*numbered.values(), *(later[0].cells[column] for column in numbered)])
-    if has_words or (stands_out and rises) or (from_zero and len(numbered) > 2 and not continues):
+    if words or (stands_out and (rises or from_zero)) or (from_zero and len(numbered) > 2 and not continues):
+        mixed = f", as it has {quoted(words[0])} among its numbers" if words else ""
         raise InputError(
-            f"Line {record.line} of {name} may be column names or data. Say which with "
+            f"Line {record.line} of {name} may be column names or data{mixed}. Say which with "
             f"{option('header', record.line)} or {option('header', 0)}."
         )
     return False
@@ -183,10 +207,6 @@ def _uncommented(cells: list[str]) -> list[str]:
     if cells[0].startswith("# "):
         return [cells[0][2:], *cells[1:]]
     return cells
-
-
-def _numbers_in(cells: list[str]) -> bool:
-    return any(map(is_number, cells))
 
 
 def _is_whole(cell: str) -> bool:

@@ -26,7 +26,7 @@ class Scan(NamedTuple):
     last: Record | None
 
 
-def scan(file: TextFile, delimiter: str, offset: int, first_line: int) -> Scan:
+def count_rows(file: TextFile, delimiter: str, offset: int, first_line: int) -> Scan:
     blocks, is_legacy, last = [], False, None
     blank_line, next_line = None, first_line
     for lines, encoding, rows in _counted_blocks(file, delimiter, offset, first_line):

@@ -1,0 +1,186 @@
+"""Object stores and web servers, all started here on loopback."""
+
+import functools
+import http.server
+import threading
+import traceback
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+import s3fs
+import xarray as xr
+import zarr
+from moto.server import ThreadedMotoServer
+from numpy.testing import assert_array_equal
+
+import knt_dask as knt
+from knt_dask.io import redact
+from tests.io.reading import read, refusal, sample
+
+X = sample()
+SECRET = "dummy-secret-7f3a"
+
+
+@pytest.fixture(autouse=True)
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("knt_dask.io.location.RETRY_SECONDS", (0, 0, 0))
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("remote")
+    zarr.create_array(folder / "x.zarr", data=X, chunks=(20, 4))
+    zarr.create_array(folder / "shards.zarr", data=X, chunks=(10, 2), shards=(50, 4))
+    zarr.create_array(folder / "holed.zarr", data=X, chunks=(20, 4))
+    (folder / "holed.zarr/c/2/0").unlink()
+    zarr.open_group(folder / "group.zarr", mode="w").create_array("a/x", data=X)
+    np.save(folder / "x.npy", X)
+    np.save(folder / "fortran.npy", np.asfortranarray(X))
+    np.savez(folder / "x.npz", X)
+    xr.DataArray(X, name="x").to_netcdf(folder / "x.nc", engine="h5netcdf")
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    frame.to_csv(folder / "x.csv")
+    (folder / "parts").mkdir()
+    frame[:30].to_parquet(folder / "parts/2.parquet")
+    frame[30:].to_parquet(folder / "parts/10.parquet")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def s3(files):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        options = {
+            "key": "dummy",
+            "secret": SECRET,
+            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        }
+        bucket = s3fs.S3FileSystem(**options)
+        bucket.mkdir("bucket")
+        bucket.put(f"{files}/", "bucket/", recursive=True)
+        yield options
+        server.stop()
+
+
+@pytest.fixture
+def web(files, monkeypatch):
+    """A server that ignores ranges, and first answers each path in `failures` with the statuses listed there."""
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def send_head(self):
+            path = self.path.partition("?")[0]
+            server.asked[path] += 1
+            if server.failures.get(path):
+                return self.send_error(server.failures[path].pop(0))
+            return super().send_head()
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=files)) as server:
+        server.failures, server.asked = {}, Counter()
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "x.zarr",
+        "shards.zarr",
+        "group.zarr",
+        "x.npy",
+        "fortran.npy",
+        "x.npz",
+        "x.nc",
+        "x.csv",
+        "parts",
+        "parts/*.parquet",
+    ],
+)
+def test_every_format_from_s3(s3, name):
+    source = knt.open_data(f"s3://bucket/{name}", storage_options=s3)
+    assert_array_equal(read(source), X)
+    assert source.local_paths == ()
+    assert SECRET not in repr(source)
+
+
+def test_a_zarr_object_on_s3(s3):
+    assert_array_equal(read(zarr.open_array("s3://bucket/shards.zarr", mode="r", storage_options=s3)), X)
+
+
+def test_absence_on_s3(s3):
+    assert "rows 40 to 59" in refusal("s3://bucket/holed.zarr", storage_options=s3)
+    assert "does not exist" in refusal("s3://bucket/none.zarr", storage_options=s3)
+    assert "does not exist" in refusal("s3://other/x.npy", storage_options=s3)
+
+
+def test_a_rewritten_object_changes_the_fingerprint(s3):
+    array = zarr.create_array("s3://bucket/live.zarr", data=X, compressors=None, storage_options=s3)
+    source = knt.open_data("s3://bucket/live.zarr", storage_options=s3)
+    before = source.fingerprint()
+    assert source.fingerprint() == before
+    array[0, 0] = 5
+    assert source.fingerprint() != before
+
+
+@pytest.mark.parametrize("name", ["x.zarr", "shards.zarr", "x.npy", "x.csv", "parts/2.parquet"])
+def test_a_signed_url(web, name):
+    source = knt.open_data(f"{web.url}/{name}?signature={SECRET}")
+    assert_array_equal(read(source), X[: 30 if "parts" in name else 100])
+    assert SECRET not in repr(source) + "".join(source.notices)
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [("x.zarr", "/c/3/0"), ("shards.zarr", "/c/1/0"), ("x.npy", ""), ("x.csv", "")]
+)
+def test_passing_errors_are_retried(web, name, key):
+    web.failures[f"/{name}{key}"] = [503, 500, 503]
+    assert_array_equal(read(f"{web.url}/{name}"), X)
+    assert not web.failures[f"/{name}{key}"]
+
+
+@pytest.mark.parametrize("policy", ["raise", "fill", "omit"])
+def test_a_lasting_error_names_the_chunk_and_is_never_taken_for_absence(web, policy):
+    web.failures["/x.zarr/c/3/0"] = [503] * 50
+    url = f"{web.url}/x.zarr?signature={SECRET}"
+    with pytest.raises(knt.InputError, match=r"x\.zarr/c/3/0 could not be read in 4 tries") as caught:
+        knt.normality_test(knt.open_data(url, missing_chunks=policy))
+    assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_refusal_is_not_retried(web):
+    web.failures["/x.zarr/zarr.json"] = [403] * 50
+    message = refusal(f"http://user:{SECRET}@127.0.0.1:{web.server_port}/x.zarr")
+    assert "may not be read" in message
+    assert SECRET not in message
+    assert web.asked["/x.zarr/zarr.json"] == 1
+
+
+def test_a_missing_extra(monkeypatch):
+    def without_s3fs(*_, **__):
+        raise ImportError("Install s3fs to access S3")
+
+    monkeypatch.setattr("fsspec.url_to_fs", without_s3fs)
+    assert "pip install s3fs" in refusal("s3://bucket/x.zarr")
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("s3://key:se/cr@t@bucket/x", "s3://bucket/x"),
+        ("https://token@host/x?sig=1&b=2", "https://host/x"),
+        ("zip://a::ftp://me:pw@host/x.zip", "zip://a::ftp://host/x.zip"),
+        ("s3://bucket/part-?.npy", "s3://bucket/part-?.npy"),
+    ],
+)
+def test_redact(url, shown):
+    assert redact(url) == shown
