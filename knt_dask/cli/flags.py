@@ -45,11 +45,13 @@ class Flag(NamedTuple):
     help: str
     convert: Callable[[str], Any] = str
     short: str | None = None
+    switches_off: bool = False
 
     def add_to(self, group: argparse._ActionsContainer) -> None:
-        names = filter(None, [self.short, "--" + self.keyword.replace("_", "-")])
+        names = filter(None, [self.short, "--" + "no-" * self.switches_off + self.keyword.replace("_", "-")])
         if self.metavar is None:
-            group.add_argument(*names, action="store_true", help=self.help)
+            action = "store_false" if self.switches_off else "store_true"
+            group.add_argument(*names, dest=self.keyword, action=action, help=self.help)
         else:
             group.add_argument(*names, metavar=self.metavar, type=self.convert, help=self.help)
 
@@ -78,9 +80,12 @@ def declare(parser: argparse.ArgumentParser, groups: Collection[Group]) -> None:
             flag.add_to(section)
 
 
-DATA_HELP = (
-    "a Zarr store, .npy, .npz, NetCDF, Parquet or CSV file, or a folder, quoted glob or URL; rows are observations"
-)
+def declare_data(parser: argparse.ArgumentParser, name: str = "data", **settings: Any) -> None:
+    forms = (
+        "a Zarr store, a .npy, .npz, NetCDF, Parquet or CSV file, a folder, quoted glob or URL, or - for standard input"
+    )
+    parser.add_argument(name, metavar="DATA", help=f"rows of observations: {forms}", **settings)
+
 
 TEST = Group(
     "the test",
@@ -117,8 +122,9 @@ READING = Group(
 
 RUNNING = Group(
     "running and output",
-    Flag("scheduler", "ADDRESS", "run on this Dask scheduler, such as tcp://127.0.0.1:8786, instead of local threads"),
+    Flag("scheduler", "ADDRESS", "a Dask scheduler's tcp:// or tls:// address, or threads, processes or synchronous"),
     Flag("plan", None, "show the engine, passes, memory and rough time, and do not run"),
     Flag("json", None, "print the result as JSON, alone on standard output"),
-    Flag("html", "FILE", "also audit the data, and write the report as one HTML page"),
+    Flag("html", "FILE", "write a report, with findings and pictures, as one HTML page"),
+    Flag("output", "FILE", "the file to write", short="-o"),
 )

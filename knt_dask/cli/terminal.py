@@ -19,7 +19,7 @@ class Terminal:
     """Prints text as text: no markup is read, control characters are escaped and credentials are hidden."""
 
     def __init__(self) -> None:
-        self._secrets: list[str] = []
+        self._substitutes: dict[str, str] = {}
         self._noticed: set[str] = set()
 
     def hide(self, options: Any, secret: bool = False) -> None:
@@ -31,11 +31,14 @@ class Terminal:
             for value in options:
                 self.hide(value, secret)
         elif secret and isinstance(options, str) and len(options) >= _SHORTEST_SECRET:
-            self._secrets.append(options)
+            self.substitute(options, "***")
 
-    def say(self, text: str = "", *, style: str = "", indent: str = "") -> None:
+    def substitute(self, text: str, shown: str) -> None:
+        self._substitutes[text] = shown
+
+    def say(self, text: str = "", *, style: str = "") -> None:
         """A paragraph. It is wrapped and styled only on a terminal."""
-        self._print(sys.stdout, text, style, indent, wrap=True)
+        self._print(sys.stdout, text, style, wrap=True)
 
     def line(self, text: str) -> None:
         """A line that must stay whole, such as a command to copy."""
@@ -50,6 +53,9 @@ class Terminal:
         for index, row in enumerate(cells):
             text = "  ".join(map(set_cell_size, row, widths)).rstrip()
             self._print(sys.stdout, text, "dim" if index == 0 else "", "  ")
+
+    def bullet(self, text: str) -> None:
+        self._print(sys.stdout, text, indent="  - ", wrap=True)
 
     def json(self, value: Any) -> None:
         print(json.dumps(value, allow_nan=False), flush=True)
@@ -95,8 +101,8 @@ class Terminal:
             yield
 
     def _plain(self, text: str) -> str:
-        for secret in sorted(self._secrets, key=len, reverse=True):
-            text = text.replace(secret, "***")
+        for hidden in sorted(self._substitutes, key=len, reverse=True):
+            text = text.replace(hidden, self._substitutes[hidden])
         if re.search(r"://\S*[@?]", text):
             from knt_dask.io import redact
 

@@ -6,6 +6,7 @@ from knt_dask.cli.terminal import Terminal
 
 if TYPE_CHECKING:
     from knt_dask.result import NormalityResult
+    from knt_dask.validation.report import ValidationReport
 
 _NULLS = {
     "known": "the Gaussian with the given mean and covariance",
@@ -19,6 +20,11 @@ _TINY_PVALUE = 1e-300
 def heading(name: str, n: int, d: int, n_omitted: int = 0) -> str:
     omitted = f" ({counted(n_omitted, 'more row')} left out)" if n_omitted else ""
     return f"{name}: {counted(n, 'row')} of {counted(d, 'column')}{omitted}"
+
+
+def stored(kind: str, path: str, n: int, d: int) -> str:
+    size = f"{counted(n, 'row')} of {counted(d, 'column')}"
+    return f"Wrote {path}, a {kind} of {size}. It holds real rows, so guard it like the data."
 
 
 def counted(count: int, noun: str) -> str:
@@ -45,7 +51,7 @@ def show_result(terminal: Terminal, name: str, result: "NormalityResult") -> Non
     terminal.say(heading(name, result.n, result.d, result.n_omitted))
     terminal.say()
     terminal.say(verdict(result), style="bold yellow" if result.reject else "bold green")
-    terminal.say(f"Effect size: MMD {result.mmd:.3g} (95% interval {interval(result.mmd_interval)}).", style="bold")
+    terminal.say(f"Effect size: MMD {_effect(result)}.", style="bold")
     if result.reject and result.view:
         terminal.say(f"The departure shows most in the view: {result.view}.")
     terminal.say(_advice(result))
@@ -53,11 +59,34 @@ def show_result(terminal: Terminal, name: str, result: "NormalityResult") -> Non
     terminal.say(_how(result), style="dim")
 
 
+def show_findings(terminal: Terminal, report: "ValidationReport") -> None:
+    if report.audit is None:
+        return
+    terminal.say()
+    terminal.say("Findings, the worst first:" if report.findings else "The audit has no findings.")
+    for finding in report.findings:
+        terminal.bullet(finding.message)
+
+
+def _is_lower_bound(result: "NormalityResult") -> bool:
+    return getattr(result, "mmd_is_lower_bound", False)
+
+
+def _effect(result: "NormalityResult") -> str:
+    if _is_lower_bound(result):
+        return f"at least {result.mmd:.3g} (95% interval of that bound {interval(result.mmd_interval)})"
+    return f"{result.mmd:.3g} (95% interval {interval(result.mmd_interval)})"
+
+
 def _advice(result: "NormalityResult") -> str:
     if result.reject:
         return (
             "With enough rows any real data is rejected, so judge by the MMD: the distance from the Gaussian, where "
             "0 is a perfect match. Compare it with that of data you trust."
+        )
+    if _is_lower_bound(result):
+        return (
+            "That is no proof of normality: a small departure, or one away from the landmarks, could have gone unseen."
         )
     return (
         "That is no proof of normality. The MMD is the distance from the Gaussian, and one as large as "

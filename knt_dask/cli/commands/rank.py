@@ -4,11 +4,12 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 import knt_dask as knt
-from knt_dask.cli import flags, inputs, wording
+from knt_dask.cli import flags, outputs, wording
 from knt_dask.cli.commands.base import Command
 from knt_dask.cli.flags import Flag
 from knt_dask.cli.status import Status
 from knt_dask.cli.terminal import Terminal
+from knt_dask.cli.work import Work
 
 if TYPE_CHECKING:
     from knt_dask.rank import RankResult
@@ -22,14 +23,15 @@ SEARCH = flags.Group(
 
 
 def declare(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help=flags.DATA_HELP)
+    flags.declare_data(parser)
     test = flags.TEST.without("mean", "cov", "rank", "whiten", "alpha")
     flags.declare(parser, [SEARCH, flags.RUNNING.only("scheduler", "json"), test, flags.READING])
 
 
 def run(args: Namespace, terminal: Terminal) -> Status:
-    with inputs.working(args, terminal):
-        source = inputs.open_source(args.data, args, terminal)
+    outputs.check_checkpoint(args)
+    with Work(args, terminal) as work:
+        source = work.open(args.data)
         result = knt.select_rank(source, **flags.TEST.given(args) | SEARCH.given(args))
     terminal.notices(result.notices)
     if "json" in args:

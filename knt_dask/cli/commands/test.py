@@ -1,31 +1,67 @@
 """`knt test`."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from typing import Any
 
 import knt_dask as knt
-from knt_dask.cli import flags, inputs, outputs, wording
+from knt_dask.cli import flags, known, outputs, wording
 from knt_dask.cli.commands.base import Command
 from knt_dask.cli.status import Status
 from knt_dask.cli.terminal import Terminal
+from knt_dask.cli.work import Work
 
 
 def declare(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help=flags.DATA_HELP)
-    flags.declare(parser, [flags.RUNNING, flags.TEST, flags.READING])
+    flags.declare_data(parser)
+    flags.declare(parser, [flags.RUNNING.without("output"), flags.TEST, flags.READING])
 
 
 def run(args: Namespace, terminal: Terminal) -> Status:
-    outputs.check_page(args)
-    keywords = inputs.test_keywords(args, terminal)
-    with inputs.working(args, terminal):
-        source = inputs.open_source(args.data, args, terminal)
-        result = knt.normality_test(source, **keywords)
+    keywords = prepare(args, terminal)
+    if "plan" in args:
+        return show_plan(args, terminal, keywords)
+    with Work(args, terminal) as work:
+        source = work.open(args.data)
+        report = knt.validate(source, **keywords) if "html" in args else None
+        result: Any = knt.normality_test(source, **keywords) if report is None else report.result
     terminal.notices(result.notices)
     if "json" in args:
         terminal.json(result.to_dict())
     else:
         wording.show_result(terminal, source.name, result)
+        if report is not None:
+            wording.show_findings(terminal, report)
+    if report is not None:
+        write_page(args, terminal, report)
     return Status.DONE
+
+
+def prepare(args: Namespace, terminal: Terminal) -> dict[str, Any]:
+    """Check what will be written, and return the test's flags as the library takes them."""
+    outputs.check_page(args)
+    outputs.check_checkpoint(args)
+    return flags.TEST.given(args) | known.mean_and_cov(args, terminal)
+
+
+def show_plan(args: Namespace, terminal: Terminal, keywords: dict[str, Any]) -> Status:
+    with Work(args, terminal) as work:
+        plan = knt.plan(work.open(args.data), **keywords)
+    terminal.notices(plan.notices)
+    if "json" in args:
+        terminal.json(plan.to_dict())
+    else:
+        for line in str(replace(plan, notices=())).splitlines():
+            terminal.line(line)
+    return Status.DONE
+
+
+def write_page(args: Namespace, terminal: Terminal, report: "knt.ValidationReport") -> None:
+    """Called after the result is printed, so that a full disk does not lose it."""
+    report.to_html(args.html)
+    if "json" not in args:
+        terminal.say()
+        terminal.line(f"Report: {args.html}")
 
 
 COMMAND = Command(

@@ -1,0 +1,88 @@
+"""`knt validate`."""
+
+from argparse import ArgumentParser, Namespace
+
+import knt_dask as knt
+from knt_dask.cli import flags, wording
+from knt_dask.cli.commands import test
+from knt_dask.cli.commands.base import Command
+from knt_dask.cli.flags import Flag
+from knt_dask.cli.status import Status
+from knt_dask.cli.terminal import Terminal
+from knt_dask.cli.work import Work
+
+_MOST_GROUPS_SHOWN = 20
+
+GATE = flags.Group(
+    "the gate",
+    Flag("tolerance", "MMD", "fail only if the MMD is significantly above this", flags.number),
+    Flag("baseline", "FILE", "check for drift from this file, made by `knt baseline`"),
+    Flag("by", "LABELS", "test each group: a column, a variable or a file of labels"),
+    Flag("skip_small_groups", None, "pass although some groups have too few rows to test"),
+    Flag("audit", None, "do not look for findings", switches_off=True),
+)
+
+
+def declare(parser: ArgumentParser) -> None:
+    flags.declare_data(parser)
+    flags.declare(parser, [GATE, flags.RUNNING.without("output"), flags.TEST, flags.READING])
+
+
+def run(args: Namespace, terminal: Terminal) -> Status:
+    keywords = test.prepare(args, terminal)
+    if "plan" in args:
+        if "baseline" in args or "by" in args:
+            raise knt.InputError("--plan does not cover --baseline or --by. Leave out one or the other.")
+        terminal.notices(["Nothing is validated with --plan. The plan is for the test, and the audit adds to it."])
+        return test.show_plan(args, terminal, keywords)
+    with Work(args, terminal) as work:
+        source = work.open(args.data, **GATE.only("by").given(args))
+        report = knt.validate(source, **keywords, **GATE.given(args))
+    terminal.notices(report.notices)
+    if "json" in args:
+        terminal.json(report.to_dict())
+    else:
+        _show(terminal, report)
+    if "html" in args:
+        test.write_page(args, terminal, report)
+    return Status.DONE if report.passed else Status.FAILED_VALIDATION
+
+
+def _show(terminal: Terminal, report: "knt.ValidationReport") -> None:
+    terminal.say(wording.heading(report.source_name, report.n, report.d, report.n_omitted))
+    terminal.say()
+    terminal.say(report.summary(), style="bold green" if report.passed else "bold red")
+    if report.tolerance is None and report.result.reject and not report.passed:
+        terminal.say(
+            "With enough rows even a harmless departure fails. The MMD is its size: "
+            "to allow for as much as your trusted data shows, give that as --tolerance."
+        )
+    if report.groups:
+        terminal.say()
+        heading = ("group", "rows", "MMD", "95% interval", "adjusted p", "verdict")
+        terminal.table([heading, *map(_group_row, report.groups[:_MOST_GROUPS_SHOWN])])
+    if len(report.groups) > _MOST_GROUPS_SHOWN:
+        terminal.line(f"  and {len(report.groups) - _MOST_GROUPS_SHOWN:,} more, which --json lists")
+    wording.show_findings(terminal, report)
+
+
+def _group_row(group: "knt.GroupResult") -> tuple[str, ...]:
+    if group.result is None or group.adjusted_pvalue is None:
+        return group.label, f"{group.n:,}", "", "", "", f"untested: {group.reason}"
+    effect = f"{group.result.mmd:.3g}", wording.interval(group.result.mmd_interval)
+    return group.label, f"{group.n:,}", *effect, wording.pvalue(group.adjusted_pvalue), group.status
+
+
+COMMAND = Command(
+    "validate",
+    "Pass or fail the data for a pipeline, and say what is wrong.",
+    "It fails when the test rejects, or with --tolerance when the MMD is significantly above that.",
+    usage="DATA",
+    examples=(
+        "knt validate embeddings.zarr --tolerance 0.05 --html report.html",
+        "knt validate today.zarr --baseline trusted.knt",
+        "knt validate rows.parquet --by tenant --json",
+    ),
+    declare=declare,
+    run=run,
+)

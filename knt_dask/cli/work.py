@@ -1,0 +1,53 @@
+"""The setting in which a command works: its scheduler, its progress bar and its open data."""
+
+import os
+import shutil
+import sys
+import tempfile
+from argparse import Namespace
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import knt_dask as knt
+from knt_dask.cli import flags
+from knt_dask.cli.terminal import Terminal
+
+if TYPE_CHECKING:
+    from knt_dask.io import RowSource
+
+
+class Work(ExitStack):
+    def __init__(self, args: Namespace, terminal: Terminal) -> None:
+        super().__init__()
+        self._args, self._terminal = args, terminal
+
+    def __enter__(self) -> Self:
+        with ExitStack() as opened:
+            opened.enter_context(self._terminal.progress())
+            if "scheduler" in self._args:
+                from knt_dask.engines.cluster import connect
+
+                opened.enter_context(connect(self._args.scheduler))
+            self.push(opened.pop_all())
+        return self
+
+    def open(self, path: str, **more: Any) -> "RowSource":
+        """The data under the reading flags. "-" is standard input."""
+        piped = path == "-" or Path(path).is_fifo()
+        name = "standard input" if path == "-" else path
+        source = knt.open_data(self._spool(path, name) if piped else path, **flags.READING.given(self._args), **more)
+        if piped:
+            source.name = name
+        self._terminal.notices(source.notices)
+        return source
+
+    def _spool(self, path: str, name: str) -> str:
+        """Readers seek and engines read twice, so a pipe goes to a file. Its first bytes can overrule the suffix."""
+        if path == "-" and sys.stdin.isatty():
+            raise knt.InputError("Nothing is piped to standard input. Pipe rows in, or name a file in place of -.")
+        spool = os.path.join(self.enter_context(tempfile.TemporaryDirectory(prefix="knt-")), "piped.csv")
+        self._terminal.substitute(spool, name)
+        with open(spool, "wb") as copy, nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe:
+            shutil.copyfileobj(pipe, copy)
+        return spool
