@@ -1,5 +1,6 @@
 """What a test returns."""
 
+import html
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -116,3 +117,24 @@ class NormalityResult:
             f"mmd={self.mmd:.3g}, mmd_interval=({low:.3g}, {high:.3g}), n={self.n}, d={self.d}, "
             f"method={self.method!r}, calibration={self.calibration!r})"
         )
+
+    def _summary_rows(self) -> list[tuple[str, str]]:
+        low, high = self.mmd_interval
+        verdict = "Rejected" if self.reject else "Not rejected"
+        bound = "at least " * getattr(self, "mmd_is_lower_bound", False)
+        view = f", seen best in the {self.view} view" if self.view and self.reject else ""
+        return [
+            ("Normality", f"{verdict} at alpha = {self.alpha:g}{view}"),
+            ("p-value", f"{self.pvalue:.3g}" if self.pvalue > 1e-300 else "< 1e-300"),
+            ("MMD", f"{bound}{self.mmd:.3g} (95% interval {low:.3g} to {high:.3g})"),
+            ("Data", f"{self.n:,} × {self.d:,}" + f", {self.n_omitted:,} rows left out" * bool(self.n_omitted)),
+            ("Test", f"{self.null} null, {self.method} engine, {self.calibration} calibration"),
+            *(("Notice", notice) for notice in self.notices),
+        ]
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>" for name, text in self._summary_rows()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
