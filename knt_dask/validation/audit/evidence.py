@@ -139,3 +139,12 @@ class Evidence:
     @property
     def n(self) -> int:
         return self.basics.n
+
+    @property
+    def swamped(self) -> bool:
+        """Whether a few huge rows hold so much of the variance that the others' is lost in rounding."""
+        if self.axes is None:
+            return False
+        sample = self.basics.ordinary_sample
+        typical = np.median(np.sum(((sample - np.median(sample, axis=0)) * self.axes.factors) ** 2, axis=1))
+        return bool(typical < 0.01 * self.axes.scaled_spectrum.sum())

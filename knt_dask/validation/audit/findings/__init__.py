@@ -19,6 +19,7 @@ FINDERS: tuple[Finder, ...] = (
     lengths.changed_length,
     columns.constant_columns,
     columns.low_rank,
+    columns.sparse,
     ranges.scaled_ranges,
     ranges.shifted_ranges,
     components.clusters,

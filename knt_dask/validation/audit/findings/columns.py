@@ -1,18 +1,21 @@
-"""Columns that add nothing: constant ones, and those that others determine."""
+"""Columns that add little: constant ones, mostly zero ones, and those that others determine."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.stats import binom
 
-from knt_dask.core.audit.axes import Axes
 from knt_dask.validation.audit.evidence import Evidence
 from knt_dask.validation.audit.finding import LEVEL, Finding
-from knt_dask.validation.audit.wording import column_labels, name_columns, plural
+from knt_dask.validation.audit.wording import column_labels, name_columns, percent, plural
 
 # A spectrum that only decays fast has no such drop from one eigenvalue to the next.
 _CLIFF = 1e3
 _MOST_NAMED_COLUMNS = 10
+_LEAST_SPARSITY = 0.45
+# About the share of a standard Gaussian that rounds to zero.
+_ROUNDED_ZEROS = 0.4
 
 
 def constant_columns(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
@@ -39,7 +42,7 @@ def constant_columns(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
 
 def low_rank(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     axes, null = evidence.axes, evidence.null
-    if axes is None or (null is not None and (null.rank or not null.fits_covariance)) or _is_swamped(evidence, axes):
+    if axes is None or (null is not None and (null.rank or not null.fits_covariance)) or evidence.swamped:
         return
     live, freedom = int(np.count_nonzero(axes.factors)), round(evidence.basics.repeats.n_distinct) - 1
     rank, lacking = axes.rank, min(live, freedom) - axes.rank
@@ -64,8 +67,16 @@ def low_rank(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     )
 
 
-def _is_swamped(evidence: Evidence, axes: Axes) -> bool:
-    """Whether a few huge rows hold so much of the variance that the others' is lost in rounding."""
-    sample = evidence.basics.ordinary_sample
-    typical = np.median(np.sum(((sample - np.median(sample, axis=0)) * axes.factors) ** 2, axis=1))
-    return bool(typical < 0.01 * axes.scaled_spectrum.sum())
+def sparse(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
+    values = evidence.basics.ordinary_sample[:, evidence.basics.survey.varies]
+    zeros = int(np.count_nonzero(values == 0))
+    if evidence.integrity_only or not values.any() or zeros < _LEAST_SPARSITY * values.size:
+        return
+    if binom.sf(zeros - 1, values.size, _ROUNDED_ZEROS) < LEVEL:
+        yield Finding(
+            kind="sparse",
+            message=f"About {percent(zeros / values.size)} of the values in the columns that vary are exactly zero, "
+            "which skews the rows and gives them heavy tails. If these are counts or rectified activations, test "
+            "their leading principal components, or compare with a baseline.",
+            _severity=0.7,
+        )

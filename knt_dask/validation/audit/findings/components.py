@@ -47,7 +47,7 @@ def clusters(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
 
 
 def skew(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
-    if evidence.shape is None or "clusters" in known:
+    if evidence.shape is None or known & {"clusters", "sparse"}:
         return
     histograms, redundancy = evidence.shape.components, evidence.basics.repeats.redundancy
     skewness = np.array([_skewness(one, LEVEL / len(histograms), redundancy) for one in histograms])

@@ -21,7 +21,7 @@ def zero_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     cause = "a batch that failed or was never written" if ranges else "empty inputs, or failures that were filled in"
     yield Finding(
         kind="zero_rows",
-        message=f"{rows_of(zero.size, evidence.n)} {plural(zero.size, 'is', 'are')} all zeros: {where}. "
+        message=f"{rows_of(zero.size, evidence.n)} {plural(zero.size, 'holds', 'hold')} only zeros: {where}. "
         f"Check for {cause}.",
         count=zero.size,
         rows=tuple(zero.first.tolist()),

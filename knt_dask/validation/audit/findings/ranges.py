@@ -1,11 +1,12 @@
 """Row ranges that differ from the rest."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from knt_dask.validation.audit.evidence import Evidence, Shape
-from knt_dask.validation.audit.finding import Finding, severity_of
+from knt_dask.validation.audit.finding import Finding
 from knt_dask.validation.audit.ranges import RowRange
 from knt_dask.validation.audit.wording import name_ranges, percent, times
 
@@ -18,27 +19,29 @@ def scaled_ranges(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
         if alike := [(found, ratio) for found, ratio in scaled if (ratio > 1) == wider]:
             ratios = [ratio for _, ratio in alike]
             how = " to ".join(dict.fromkeys([times(min(ratios)), times(max(ratios))]))
-            what = f"lie {how} times as far from the centre as the rest"
+            what = f"lie {how} times as far from the centre as the other rows"
             yield _finding(evidence, "scaled_range", [found for found, _ in alike], what, "scale")
 
 
 def shifted_ranges(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     if evidence.shape is not None and (shifted := [found for found in evidence.shape.ranges if found.shifted]):
         gap = min(found.gap for found in shifted)
-        what = f"are centred elsewhere than the rest, by {gap:.1f} standard deviations or more"
+        what = f"are {'each ' * (len(shifted) > 1)}centred away from the other rows, by {gap:.1f} standard deviations or more"
         yield _finding(evidence, "shifted_range", shifted, what, "preprocessing")
 
 
 def _finding(evidence: Evidence, kind: str, found: list[RowRange], what: str, suspect: str) -> Finding:
     ranges, count = tuple(sorted((one.first, one.last) for one in found)), sum(one.size for one in found)
     where = name_ranges(evidence.source, ranges)
+    advice = f"Check whether they come from another source, model or {suspect}."
+    if count > evidence.n / 4:
+        advice = f"Check whether the rows are sorted or grouped, or the source, model or {suspect} changed on the way."
     return Finding(
         kind=kind,
-        message=f"R{where[1:]} ({percent(count / evidence.n)}) {what}. "
-        f"Check whether they come from another source, model or {suspect}, or whether the rows are sorted.",
+        message=f"R{where[1:]} ({percent(count / evidence.n)}) {what}. {advice}",
         count=count,
         ranges=ranges,
-        _severity=severity_of(count / evidence.n) - 0.2 * max(0, 1.5 - max(one.gap for one in found)),
+        _severity=0.55 + 0.1 * min(found[0].gap, 3) + math.log10(count / evidence.n) / 25,
     )
 
 

@@ -22,7 +22,7 @@ _DETACHED = 2.5
 
 def heavy_tails(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     shape = evidence.shape
-    if shape is None or not shape.distances.n:
+    if shape is None or not shape.distances.n or "sparse" in known:
         return
     distances, law, n = shape.distances, shape.gauge.law, shape.distances.n
     offset, stretches = _offset(shape), []
@@ -43,11 +43,13 @@ def heavy_tails(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     beyond = distances.above(float(law.exceeded_by(share)) + offset)
     rows = shape.farthest[0][:LISTED_ROWS].tolist()
     farthest = f" The farthest are {name_rows(evidence.source, rows[:3])}." if len(rows) >= 3 else ""
+    cause = "rows on different scales, such as rare and common items, or long and short inputs"
+    if evidence.basics.common_length:
+        cause = "small groups of rows that are unlike the others"
     yield Finding(
         kind="heavy_tails",
         message=f"The tails are heavy: {percent(beyond / n)} of the rows lie farther from the centre than all but "
-        f"{percent(share)} of Gaussian rows would.{farthest} Check for rows on different scales, such as rare and "
-        "common items, or long and short inputs.",
+        f"{percent(share)} of Gaussian rows would.{farthest} Check for {cause}.",
         count=round(beyond),
         rows=tuple(rows),
         _severity=0.5 + 0.15 * min(max(stretches) - 1, 1),
@@ -56,12 +58,13 @@ def heavy_tails(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
 
 def outliers(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     shape = evidence.shape
-    if shape is None or not shape.distances.n:
+    # In sparse data, a row that alone uses some column is infinitely far from the others, and nothing is amiss.
+    if shape is None or not shape.distances.n or ("sparse" in known and not evidence.swamped):
         return
     (rows, logs), limit = shape.farthest, _outlier_limit(shape)
     count = int(np.count_nonzero(logs > limit))
     exact = count < len(logs) or len(shape.scores.farthest) == shape.distances.n
-    if known & {"heavy_tails", "skew", "clusters"}:
+    if known & {"heavy_tails", "skew", "clusters", "sparse"}:
         gaps = np.flatnonzero(-np.diff(logs[: count + 1]) > math.log(_DETACHED))
         count, exact = int(gaps[-1]) + 1 if len(gaps) else 0, True
     elif not exact:

@@ -1,0 +1,122 @@
+"""Pictures of what the audit measured."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from knt_dask.core.arrays import Array
+from knt_dask.core.spectrum import effective_dimension
+from knt_dask.result import NormalityResult
+from knt_dask.validation.audit import Audit
+from knt_dask.validation.audit.summary import Strip
+from knt_dask.validation.page import canvas
+from knt_dask.validation.page.canvas import BLUE, MUTED, PALE, RED, Picture
+from knt_dask.validation.report import ValidationReport
+
+_STRIP_WIDTHS = (9.4, 4.5)
+# Eigenvalues below this share of the largest are drawn at it.
+_SPECTRUM_FLOOR = 1e-9
+
+
+def strip_picture(report: ValidationReport) -> Picture | None:
+    if (audit := report.audit) is None:
+        return None
+    marked = sum(len(finding.ranges) for finding in audit.findings)
+    caption = "The mean length of the rows, stretch by stretch."
+    if audit.strip.scores is not None:
+        caption = (
+            "For each stretch of rows, in standard deviations: how much farther from the centre they lie than the "
+            "average row, and how far their mean lies from the table's. Chance stays within the grey bands."
+        )
+    return Picture(
+        "Along the rows",
+        caption + " Red marks the ranges that the findings name." * bool(marked),
+        f"Scores from row 0 to row {audit.strip.edges[-1] - 1:,}. Ranges marked: {marked or 'none'}.",
+        *(_strip_image(audit, width) for width in _STRIP_WIDTHS),
+    )
+
+
+def _strip_image(audit: Audit, width: float) -> str:
+    strip, lanes = audit.strip, _lanes(audit.strip)
+    figure = canvas.new_figure((width, 0.7 + 0.95 * max(len(lanes), 1.4)))
+    column = figure.subplots(len(lanes), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, values, band) in zip(column, lanes, strict=True):
+        canvas.styled(axes, "Row" if axes is column[-1] else "", name)
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(round(width), integer=True, steps=[1, 2, 5, 10]))
+        if band is not None:
+            axes.stairs(band[1], strip.edges, baseline=band[0], fill=True, color="#e9ecf0")
+        for first, last in (pair for finding in audit.findings for pair in finding.ranges):
+            axes.axvspan(first, last + 1, facecolor=(RED, 0.13), edgecolor=(RED, 0.4), linewidth=0.6)
+        axes.plot(np.repeat(strip.edges, 2)[1:-1], np.repeat(values, 2), color=BLUE, linewidth=1.1)
+        axes.use_sticky_edges = False
+        if band is None:
+            axes.set_ylim(0, 1.2 * np.nanmax(values[np.isfinite(values)], initial=0) or 1)
+    column[-1].set_xlim(0, strip.edges[-1])
+    figure.align_ylabels()
+    return canvas.data_url(figure)
+
+
+def _lanes(strip: Strip) -> list[tuple[str, Array, tuple[Array, Array] | None]]:
+    """Each with its name, its values, and the band that chance stays within."""
+    if strip.scores is None or strip.shifts is None or strip.shift_limits is None or strip.set_aside is None:
+        return [("Length", strip.lengths, None)]
+    noise, limits = np.nan_to_num(3.5 / np.sqrt(strip.counts)), np.nan_to_num(strip.shift_limits)
+    aside = [("Zero, copied\nor odd (%)", 100 * strip.set_aside, None)] if np.nanmax(strip.set_aside) > 0 else []
+    return [("Distance", strip.scores, (-noise, noise)), ("Shift", strip.shifts, (0 * limits, limits)), *aside]
+
+
+def quantile_picture(report: ValidationReport) -> Picture | None:
+    if report.audit is None or (quantiles := report.audit.quantiles) is None:
+        return None
+    expected, observed, figure = quantiles.expected, quantiles.observed, canvas.new_figure()
+    axes = canvas.styled(figure.subplots(), "Distance for Gaussian rows", "Distance in this data")
+    axes.plot(expected, observed, "o", color=BLUE, markersize=3.5, markeredgewidth=0, label="This data", zorder=3)
+    axes.plot(expected, expected, color=MUTED, linestyle=(0, (3, 2)), linewidth=1, label="Gaussian")
+    if observed.max() > 5 * expected.max():
+        _log_scale(axes)
+    canvas.legend(axes)
+    which = f"{quantiles.n:,} {'remaining ' * (quantiles.n < report.n)}rows"
+    return Picture(
+        "Distances from the centre",
+        f"A Q-Q plot of the Mahalanobis distances of the {which}, in {quantiles.dimensions:,} dimensions. "
+        "Points that rise above the line on the right are heavy tails or outliers.",
+        f"A Q-Q plot. The farthest row is at {observed.max():.3g}, where a Gaussian's is near {expected[0]:.3g}.",
+        canvas.data_url(figure),
+    )
+
+
+def spectrum_picture(report: ValidationReport) -> Picture | None:
+    result, spectrum, whose = report.result, None if report.audit is None else report.audit.spectrum, "the covariance"
+    if spectrum is None and isinstance(result, NormalityResult) and not result.whiten:
+        spectrum = np.sort(result._spectrum)[::-1]
+        whose = "the given covariance" if result.null == "known" else whose
+        whose = "the worst group's covariance" if report.groups and result.null != "known" else whose
+    if spectrum is None:
+        return None
+    spectrum = spectrum[: max(1, result.n - 1)]
+    shares, figure = spectrum / spectrum.sum(), canvas.new_figure()
+    axes = canvas.styled(figure.subplots(), "Component", "Share of the variance")
+    drawn, places = np.maximum(shares, _SPECTRUM_FLOOR * shares[0]), np.arange(1, len(shares) + 1)
+    axes.plot(places, drawn, "o-" if len(shares) <= 64 else "-", color=BLUE, markersize=3, linewidth=1.3)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    if drawn[0] > 30 * drawn[-1]:
+        _log_scale(axes)
+    else:
+        axes.set_ylim(0, 1.1 * drawn[0])
+    axes.fill_between(places, drawn, axes.set_ylim(axes.get_ylim())[0], color=PALE, alpha=0.4, linewidth=0)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    most = int(np.searchsorted(np.cumsum(shares), 0.9)) + 1
+    return Picture(
+        "The spectrum",
+        f"The eigenvalues of {whose}. The first {most:,} of {len(shares):,} hold 90% of the variance, and the "
+        f"effective dimension is {effective_dimension(spectrum):,.1f}. A cliff means low rank.",
+        f"Eigenvalues as shares of the variance, from {shares[0]:.2g} down to {shares[-1]:.2g}.",
+        canvas.data_url(figure),
+    )
+
+
+def _log_scale(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(FuncFormatter(canvas.tick))
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,115 @@
+"""Fills the templates. Jinja escapes every value, so names and labels from the data stay text."""
+
+import math
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from knt_dask.validation.audit.summary import VIEWS
+from knt_dask.validation.audit.wording import printable
+from knt_dask.validation.report import ValidationReport
+
+_MOST_GROUPS = 200
+_MOST_NOTEBOOK_FINDINGS = 5
+_LONGEST_VALUE = 80
+
+
+def render(report: ValidationReport) -> str:
+    """One page that loads nothing from anywhere. Pictures that do not apply are left out."""
+    from knt_dask.validation.page import audit_pictures, verdict_pictures  # Matplotlib is slow to load
+
+    painters = (
+        audit_pictures.strip_picture,
+        verdict_pictures.null_picture,
+        verdict_pictures.mmd_picture,
+        verdict_pictures.witness_picture,
+        audit_pictures.quantile_picture,
+        audit_pictures.spectrum_picture,
+    )
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            report=report,
+            reason=_reason(report),
+            figures=_figures(report),
+            pictures=[picture for paint in painters if (picture := paint(report))],
+            groups=report.groups[:_MOST_GROUPS],
+            view=_view(report),
+            settings=_settings(report),
+        )
+    )
+
+
+def notebook_summary(report: Any) -> str:
+    """The verdict and the worst findings of a report, or the figures of a bare result."""
+    if not isinstance(report, ValidationReport):
+        return str(report._repr_html_())
+    template = _templates().get_template("notebook.html")
+    return template.render(report=report, reason=_reason(report), findings=report.findings[:_MOST_NOTEBOOK_FINDINGS])
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=printable,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"count": "{:,}".format, "figure": "{:.3g}".format, "pvalue": _pvalue}
+    return environment
+
+
+def _pvalue(value: float) -> str:
+    return f"{value:.2g}" if value > 1e-300 else "< 1e-300"
+
+
+def _reason(report: ValidationReport) -> str:
+    reason = report.summary().partition(": ")[2]
+    return reason[0].upper() + reason[1:]
+
+
+def _figures(report: ValidationReport) -> list[tuple[str, str, str]]:
+    """A name, a value and a remark for each tile."""
+    result, (low, high) = report.result, report.result.mmd_interval
+    worst = " of the worst group" * bool(report.groups)
+    pvalue = ("p-value" + worst, _pvalue(result.pvalue), f"alpha {report.alpha:g}")
+    if report.groups:
+        failed = sum(group.status == "failed" for group in report.groups)
+        pvalue = ("Groups that failed", f"{failed:,}", f"of {len(report.groups):,}, at alpha {report.alpha:g}")
+    elif report.tolerance:
+        above = math.exp(result.log_pvalue_above(report.tolerance))
+        pvalue = ("p-value against the tolerance", _pvalue(above), pvalue[2])
+    omitted = f", {report.n_omitted:,} rows left out" * bool(report.n_omitted)
+    return [
+        ("Rows", f"{report.n:,}", f"{report.d:,} column{'s' * (report.d > 1)}{omitted}"),
+        ("MMD" + worst, f"{result.mmd:.3g}", f"{low:.3g} to {high:.3g}"),
+        ("Tolerance", f"{report.tolerance:g}", "on the MMD") if report.tolerance else ("Tolerance", "None", ""),
+        pvalue,
+    ]
+
+
+def _view(report: ValidationReport) -> str | None:
+    view = getattr(report.result, "view", None)
+    return VIEWS[view][0] if report.result.reject and view in VIEWS else None
+
+
+def _settings(report: ValidationReport) -> dict[str, str]:
+    stored = report.to_dict()
+    ran = ("method", "calibration", "n_resamples", "kernel", "sigma", "null", "rank", "whiten", "seed", "views")
+    settings = {name: stored["result"].get(name) for name in ran}
+    settings |= {"inner_kernel": report.options.get("inner_kernel"), "nan_policy": report.options.get("nan_policy")}
+    settings |= {f"baseline {name}": value for name, value in (report.baseline or {}).items() if name != "columns"}
+    shown = {name: _short(value) for name, value in settings.items() if value is not None}
+    return shown | {"versions": ", ".join(f"{name} {number}" for name, number in stored["versions"].items())}
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_short(inner)}" for name, inner in value.items())
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"

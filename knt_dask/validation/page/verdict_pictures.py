@@ -1,0 +1,116 @@
+"""Pictures of what the test found."""
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from knt_dask.result import NormalityResult
+from knt_dask.validation.audit.wording import printable
+from knt_dask.validation.page import canvas
+from knt_dask.validation.page.canvas import BLUE, GREEN, INK, MUTED, PALE, RED, RULE, Picture
+from knt_dask.validation.report import ValidationReport
+
+_MOST_GROUPS = 12
+_LONGEST_LABEL = 16
+# Matplotlib's own font has every letter below this code point: Latin, with its accents.
+_DRAWABLE = 0x250
+_WITNESS_COLOURS = LinearSegmentedColormap.from_list("witness", [BLUE, "#d9dce1", RED])
+
+
+def null_picture(report: ValidationReport) -> Picture:
+    result, figure = report.result, canvas.new_figure()
+    null, colour = result.null_distribution, RED if result.reject else GREEN
+    adaptive = getattr(result, "view", None) is not None
+    axes = canvas.styled(figure.subplots(), "−log₁₀ of the views' least p-value" if adaptive else "Statistic")
+    low, high = float(null.min()), float(null.max())
+    span = high - low or abs(high) or 1.0
+    heights, edges = np.histogram((null - low) / span, bins=30, range=(0, 1))
+    axes.stairs(heights, low + span * edges, fill=True, color=PALE, label="Null")
+    if np.isfinite(result.critical_value):
+        axes.axvline(result.critical_value, color=MUTED, linestyle=(0, (3, 2)), linewidth=1, label="Critical value")
+    if result.statistic <= high + 3 * span:
+        axes.axvline(result.statistic, color=colour, linewidth=2, label="This data")
+    else:
+        axes.set_xlim(low - span / 10, high + span)
+        arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 1.5}
+        text = f"This data: {result.statistic:,.4g}\n(off the scale)"
+        axes.annotate("", (1, 0.4), (0.7, 0.4), xycoords="axes fraction", arrowprops=arrow)
+        axes.text(1, 0.46, text, transform=axes.transAxes, ha="right", color=colour, fontsize=canvas.TEXT_POINTS)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    canvas.legend(axes)
+    null_is = "batches like the baseline" if report.baseline else "Gaussian rows"
+    return Picture(
+        "The statistic against its null" + _whose(report),
+        f"The histogram is what {null_is} would give. Past the critical value, the difference is significant.",
+        f"The statistic, {result.statistic:.4g}, beside null replicates from {low:.4g} to {high:.4g}.",
+        canvas.data_url(figure),
+    )
+
+
+def mmd_picture(report: ValidationReport) -> Picture:
+    tested = [(group, group.result) for group in report.groups if group.result is not None][:_MOST_GROUPS]
+    rows = [(result, group.passed) for group, result in tested] or [(report.result, report.passed)]
+    figure, limit = canvas.new_figure(), report.tolerance or 0
+    axes = canvas.styled(figure.subplots(), "MMD")
+    reach = 1.15 * max(limit, *(result.mmd_interval[1] for result, _ in rows)) or 1
+    for place, (result, passed) in enumerate(rows):
+        colour = GREEN if passed else RED
+        axes.plot(result.mmd_interval, [place] * 2, "|-", color=colour, linewidth=2, markersize=9, clip_on=False)
+        axes.plot(result.mmd, place, "o", color=colour, markersize=6, clip_on=False, zorder=3)
+    if limit:
+        axes.axvspan(0, limit, color=GREEN, alpha=0.09, linewidth=0)
+        axes.axvline(limit, color=MUTED, linestyle=(0, (3, 2)), linewidth=1, label=f"Tolerance, {limit:g}")
+        canvas.legend(axes)
+    labels = [_drawable(group.label, place) for place, (group, _) in enumerate(tested)]
+    axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
+    axes.set(xlim=(0, reach), ylim=(len(rows) - 0.4, -0.6))
+    low, high = report.result.mmd_interval
+    if not tested:
+        side = {"ha": ("left", "center", "right")[min(int(3 * report.result.mmd / reach), 2)], "color": INK}
+        axes.text(report.result.mmd, -0.08, f"{report.result.mmd:.3g}", fontsize=canvas.TEXT_POINTS + 2, **side)
+    rule = "The data fails only if it is significantly above the tolerance."
+    return Picture(
+        "The size of the departure" + (", by group" if tested else ""),
+        "The MMD and its 95% interval. " + (rule if limit else "With no tolerance, any significant departure fails."),
+        f"The MMD{_whose(report)}: {report.result.mmd:.3g}, with an interval from {low:.3g} to {high:.3g}"
+        + (f", against a tolerance of {limit:g}." if limit else "."),
+        canvas.data_url(figure),
+    )
+
+
+def witness_picture(report: ValidationReport) -> Picture | None:
+    result = report.result
+    if not isinstance(result, NormalityResult) or result._witness is None:
+        return None
+    _, components, values = result._witness
+    flat, name = components.shape[1] == 1, "Whitened axis" if result.whiten else "Component"
+    figure = canvas.new_figure()
+    axes = canvas.styled(figure.subplots(), f"{name} 1", "Witness" if flat else f"{name} 2")
+    order, reach = np.argsort(np.abs(values)), float(np.quantile(np.abs(values), 0.98)) or 1.0
+    x, y = components[order, 0], (values if flat else components[:, 1])[order]
+    size = 12 if len(values) > 200 else 24
+    points = axes.scatter(x, y, size, values[order], cmap=_WITNESS_COLOURS, vmin=-reach, vmax=reach, linewidths=0)
+    bar = figure.colorbar(points, aspect=30, pad=0.02, ticks=MaxNLocator(4), format=FuncFormatter(canvas.tick))
+    bar.ax.tick_params(color=RULE, labelcolor=MUTED, labelsize=canvas.TEXT_POINTS - 1)
+    bar.ax.spines[:].set_visible(False)
+    noise = "" if result.reject else " The test does not reject, so the colours may be noise."
+    return Picture(
+        "Where the rows depart" + _whose(report),
+        f"{len(values):,} rows on the leading components, coloured by the witness function: red where the data is "
+        f"denser than the Gaussian, and blue where it is sparser.{noise}",
+        f"A scatter plot of {len(values):,} rows. The witness runs from {values.min():.2g} to {values.max():.2g}.",
+        canvas.data_url(figure),
+    )
+
+
+def _whose(report: ValidationReport) -> str:
+    return ", for the worst group" if report.groups else ""
+
+
+def _drawable(label: str, place: int) -> str:
+    """A label in another script goes by its number in the table of groups."""
+    label = printable(label)
+    if not label.strip() or max(map(ord, label)) >= _DRAWABLE:
+        return f"No. {place + 1}"
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
