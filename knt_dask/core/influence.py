@@ -9,7 +9,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 
-# Three float64 tiles of this shape fit in a 512 KB cache with their operands.
+# Small enough that the float64 tiles stay in cache from one step to the next.
 _TILE_ROWS = 96
 _TILE_COLUMNS = 192
 
@@ -60,6 +60,8 @@ class KernelSums(NamedTuple):
     by_column: Array
     bandwidth_slope: float
     """Σ k·log k, the derivative of Σ k in log σ."""
+    alignment: float
+    """Σ H·log k, from which the part of H along the rows' inner products follows."""
 
 
 def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSums:
@@ -68,10 +70,10 @@ def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSu
     Tiles are formed in float64. Where both sides are one object, only pairs above the diagonal count, and
     the rest of `out` is zero.
     """
-    by_row, by_column, slope = np.zeros(len(left)), np.zeros(len(right)), 0.0
+    by_row, by_column, slope, alignment = np.zeros(len(left)), np.zeros(len(right)), 0.0, 0.0
     parts = len(left.left) if out is not None else 1
     ones = np.ones(_TILE_COLUMNS)
-    scratch = np.empty((parts + 1) * _TILE_ROWS * _TILE_COLUMNS)
+    scratch = np.empty((parts + 2) * _TILE_ROWS * _TILE_COLUMNS)
     for top in range(0, len(left), _TILE_ROWS):
         rows = slice(top, top + _TILE_ROWS)
         stacked = left.left[:parts, rows].reshape(-1, left.left.shape[2])
@@ -82,28 +84,30 @@ def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSu
         for start in range(first, len(right), _TILE_COLUMNS):
             columns = slice(start, start + _TILE_COLUMNS)
             width = min(_TILE_COLUMNS, len(right) - start)
-            tiles = scratch[: (parts + 1) * height * width].reshape(parts + 1, height, width)
-            np.matmul(stacked, right.right[columns].T, out=tiles[1:].reshape(-1, width))
-            tile = np.exp(tiles[1], out=tiles[0])
+            tiles = scratch[: (parts + 2) * height * width].reshape(parts + 2, height, width)
+            np.matmul(stacked, right.right[columns].T, out=tiles[2:].reshape(-1, width))
+            log_kernel = tiles[2]
+            tile = np.exp(log_kernel, out=tiles[0])
             lower = np.tri(height, width, dtype=bool) if left is right and start == top else None
             if lower is not None:
                 tile[lower] = 0
-            slope += float(np.vdot(tile, tiles[1]))
+            slope += float(np.vdot(tile, log_kernel))
             by_row[rows] += tile @ ones[:width]
             by_column[columns] += ones[:height] @ tile
             if out is not None:
                 _kernel_to_influence(tiles, left, rows, right, columns)
                 if lower is not None:
                     tile[lower] = 0
+                alignment += float(np.vdot(tile, log_kernel))
                 out[rows, columns] = tile
-    return KernelSums(by_row, by_column, slope)
+    return KernelSums(by_row, by_column, slope, alignment)
 
 
 def _kernel_to_influence(tiles: Array, left: Factors, rows: slice, right: Factors, columns: slice) -> None:
     tile, spare = tiles[0], tiles[1]
     tile += np.matmul(left.separable_left[rows], right.separable_right[columns].T, out=spare)
     if left.fitted:
-        np.square(tiles[2:], out=tiles[2:])
-        tiles[2] *= np.add(left.half_heights[rows, None], right.half_heights[columns], out=spare)
-        tile -= tiles[2]
-        tile += tiles[3]
+        response, both = np.square(tiles[3:], out=tiles[3:])
+        response *= np.add(left.half_heights[rows, None], right.half_heights[columns], out=spare)
+        tile -= response
+        tile += both

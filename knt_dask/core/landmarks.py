@@ -96,7 +96,7 @@ class QuadraticForm:
         try:
             lower = np.linalg.cholesky(root @ root.T)
         except np.linalg.LinAlgError:
-            lower = np.linalg.qr(root.T, mode="r").T
+            lower = np.transpose(np.linalg.qr(root.T, mode="r"))
         width = max(64, len(weights) // 8)
         self._strips = [
             (start, lower[start:, start : start + width].astype(dtype, order="C"))

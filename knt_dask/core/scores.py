@@ -15,6 +15,7 @@ from knt_dask.core.kernels import KERNELS
 from knt_dask.core.spectrum import decompose
 
 _MOST_COMPONENTS = 16
+_LEADING_COMPONENTS = 10
 _COMPONENT_FEATURES = 3
 # Far enough that no null row reaches it, near enough that the Beta law's tail is still a float.
 _MOST_NORMAL_SCORE = 30.0
@@ -63,18 +64,25 @@ def _marginal_test() -> tuple[Embedding, Array, Array, Array]:
 
 
 class ComponentScores(Scores):
-    """The kernel test on each leading principal component alone. The statistic is the largest."""
+    """The kernel test on single principal components. The statistic is the largest.
+
+    It takes the leading ones, and those whose variance stands furthest apart: no others are estimated well.
+    """
 
     name = "components"
 
     def __init__(self, variances: Array) -> None:
         embedding, _, _, feature_variances = _marginal_test()
-        self.scales = np.sqrt(embedding.variances[0] / variances[:_MOST_COMPONENTS])
+        gaps = -np.diff(np.log(variances), prepend=np.inf, append=-np.inf)
+        isolation = np.minimum(gaps[:-1], gaps[1:])
+        isolation[:_LEADING_COMPONENTS] = np.inf
+        self.axes = np.sort(np.argsort(-isolation, kind="stable")[:_MOST_COMPONENTS])
+        self.scales = np.sqrt(embedding.variances[0] / variances[self.axes])
         self.null_variances = np.tile(feature_variances, len(self.scales))
 
     def features(self, coordinates: Array) -> Array:
         embedding, grid, directions, _ = _marginal_test()
-        values = (coordinates[..., : len(self.scales)] * self.scales).reshape(-1, 1)
+        values = (coordinates[..., self.axes] * self.scales).reshape(-1, 1)
         residuals = embedding.kernel.gram(values, grid) - embedding.response(values, grid)
         return (residuals @ directions).reshape(*coordinates.shape[:-1], -1)
 

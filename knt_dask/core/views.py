@@ -11,6 +11,7 @@ from knt_dask.core.kernels import Kernel
 from knt_dask.core.nulls import Null
 from knt_dask.core.scores import ComponentScores, RadiusScores, Scores
 from knt_dask.core.spectrum import WHITENING_CUTOFF, Frame, numerical_rank
+from knt_dask.core.validity import multiplier_rows
 
 _NARROWING = 4.0
 
@@ -50,7 +51,10 @@ def choose_views(
     default = kernel_view("default", kernel, null, frame.variances, sigma)
     if not adaptive:
         return Views([default], [])
-    kernels = [default, kernel_view("narrow", kernel, null, frame.variances, _NARROWING * default.sigma)]
+    narrow = kernel_view("narrow", kernel, null, frame.variances, _NARROWING * default.sigma)
+    # Between these sizes the multipliers serve the default view, but would make the narrow one reject too often.
+    too_narrow = multiplier_rows(default.embedding) <= n < multiplier_rows(narrow.embedding)
+    kernels = [default] if too_narrow else [default, narrow]
     if not null.fits_mean:
         return Views(kernels, [])
     rank = numerical_rank(frame.variances, WHITENING_CUTOFF)

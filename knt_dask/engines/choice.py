@@ -5,13 +5,11 @@ from typing import NamedTuple
 from knt_dask import limits
 from knt_dask.core.calibration import can_reject
 from knt_dask.core.embedding import Embedding
-from knt_dask.core.spectrum import effective_dimension, numerical_rank
+from knt_dask.core.spectrum import numerical_rank
 from knt_dask.core.sphere import FEWEST_DIMENSIONS
+from knt_dask.core.validity import multiplier_rows, narrowing, tail_rows
 from knt_dask.engines.request import Request
 from knt_dask.errors import InputError
-
-MOST_ROWS_ALWAYS_ROTATED = 200
-ROWS_PER_COLUMN_FOR_TAIL = 200
 
 
 class Choice(NamedTuple):
@@ -22,8 +20,7 @@ class Choice(NamedTuple):
 def exact_calibration(request: Request, embedding: Embedding, n: int) -> Choice:
     if request.calibration in ("rotation", "parametric"):
         return Choice(request.calibration)
-    dimension = effective_dimension(embedding.variances)
-    needed = max(MOST_ROWS_ALWAYS_ROTATED + 1, 2 * dimension if embedding.fits_covariance else 0)
+    needed = multiplier_rows(embedding)
     if n >= needed:
         return Choice("multiplier")
     if request.calibration == "auto" and n <= limits.MOST_REDRAWN_ROWS:
@@ -33,20 +30,23 @@ def exact_calibration(request: Request, embedding: Embedding, n: int) -> Choice:
             f'The multiplier bootstrap needs more than {FEWEST_DIMENSIONS} rows. Use calibration="rotation" '
             "(--calibration rotation), which is exact at any size."
         )
-    return Choice(
-        "multiplier",
-        (f"The multiplier bootstrap needs about {needed:,.0f} rows here to be accurate, and has {n:,}.",),
-    )
+    shortfall = f"The multiplier bootstrap needs about {needed:,.0f} rows here to be accurate, and has {n:,}."
+    if request.calibration == "auto" and narrowing(embedding) > 1.001:
+        raise InputError(
+            f"{shortfall} The rotation test takes at most {limits.MOST_REDRAWN_ROWS:,}, so no calibration of the exact "
+            'engine holds the level. Use a smaller sigma (--sigma), or method="nystrom".'
+        )
+    return Choice("multiplier", (shortfall,))
 
 
 def nystrom_calibration(request: Request, embedding: Embedding, n: int) -> Choice:
-    rank = max(request.ranks, default=numerical_rank(embedding.variances))
-    needed = ROWS_PER_COLUMN_FOR_TAIL * rank
+    needed = tail_rows(numerical_rank(embedding.variances))
     calibration = request.calibration
     if calibration == "auto":
         tail = n >= needed or bool(request.ranks) or not can_reject(request.alpha, request.n_resamples)
         calibration = "asymptotic" if tail and not request.adaptive else "multiplier"
     if calibration == "asymptotic" and n < needed and embedding.fits_covariance and not request.ranks:
-        notice = f"Below {needed:,} rows ({ROWS_PER_COLUMN_FOR_TAIL} per column) the asymptotic p-value is too large."
-        return Choice(calibration, (notice,))
+        return Choice(
+            calibration, (f"With fewer than {needed:,} rows, the asymptotic p-value errs on the large side.",)
+        )
     return Choice(calibration)

@@ -1,10 +1,10 @@
 """What each stage of a test will take, by plain arithmetic on the shape of the data.
 
-`benchmarks/scale_memory.py` checks these sizes against measured peaks.
+`python -m benchmarks.scale memory` checks these sizes against measured peaks.
 """
 
 from knt_dask import limits
-from knt_dask.engines.choice import MOST_ROWS_ALWAYS_ROTATED, ROWS_PER_COLUMN_FOR_TAIL
+from knt_dask.core.validity import FEWEST_MULTIPLIER_ROWS, tail_rows
 from knt_dask.engines.landmark_pass import LandmarkFold
 from knt_dask.engines.memory import Costs, Step
 from knt_dask.engines.moments import MomentsFold
@@ -33,7 +33,7 @@ def predict(table: Table, request: Request, method: str) -> Costs:
     wide = d > n and request.null.fits_covariance
     rank = n if wide else d
     steps = [_gram(table) if wide else _moments(table, request, single=False), _sweep(table, request, rank, wide)]
-    may_rotate = n <= max(MOST_ROWS_ALWAYS_ROTATED, 2 * d * request.null.fits_covariance)
+    may_rotate = n < max(FEWEST_MULTIPLIER_ROWS, 2 * d * request.null.fits_covariance)
     auto = "rotation" if may_rotate and n <= limits.MOST_REDRAWN_ROWS else "multiplier"
     calibration = auto if request.calibration == "auto" else request.calibration
     if calibration != "multiplier":
@@ -75,7 +75,7 @@ def _moments(table: Table, request: Request, *, single: bool) -> Step:
 def _landmarks(table: Table, request: Request) -> Step:
     n, d, m = table.n_rows, table.n_columns, request.landmarks
     views, nulls = 1 + request.adaptive, max(1, len(request.ranks))
-    by_default = request.adaptive or (n < ROWS_PER_COLUMN_FOR_TAIL * d and not request.ranks)
+    by_default = request.adaptive or (n < tail_rows(d) and not request.ranks)
     multiplies = by_default if request.calibration == "auto" else request.calibration == "multiplier"
     replicates, responses = multiplies * request.n_resamples, multiplies * views * nulls
     # The products at the landmarks are float32, and the turn into the eigenbasis is float64.

@@ -11,6 +11,7 @@ from knt_dask.core.calibration import Verdict
 from knt_dask.core.conditional import multiplier_shift
 from knt_dask.core.effect import EffectSize, TypeTwoBound
 from knt_dask.core.embedding import Embedding
+from knt_dask.core.kernels import squared_norms
 from knt_dask.core.nulls.base import check_spread
 from knt_dask.core.spectrum import Frame, gram_coordinates, numerical_rank
 from knt_dask.core.streams import sample_positions
@@ -75,6 +76,17 @@ def _statistic(embedding: Embedding, sums: LaneSums, terms: RowTerms) -> float:
     return statistic
 
 
+def _multiplier_replicates(lane: Lane, sums: LaneSums, terms: RowTerms, multiplied_rows: Array) -> Array:
+    null, n, forms = lane.embedding, len(sums.kernel), sums.quadratic_forms
+    if null.fits_mean:
+        # The inner products of centred rows have a fixed sum, so the part of H along them adds nothing to the
+        # spread of T. It would add to that of the replicates, by a share that grows as (d/n)².
+        inner_forms = squared_norms(multiplied_rows[:, : len(null.variances)] * lane.scale) - terms.norms.sum()
+        along = sums.alignment + 2 * null.kernel.damping * (terms.norms @ sums.influence)
+        forms = forms - inner_forms * along / (n**2 * (null.variances @ null.variances) - terms.norms @ terms.norms)
+    return forms / n + terms.diagonal.mean() + multiplier_shift(null, n)
+
+
 def _witness(sums: LaneSums, terms: RowTerms) -> Array:
     """At each row, from the other rows."""
     return sums.kernel / (len(sums.kernel) - 1) - terms.heights
@@ -102,7 +114,7 @@ class _Engine:
         choice = exact_calibration(self.request, nulls[0], self.n)
         sums, terms, sample = self._sweep(lanes, lanes, [choice], leading_axes(self.frame.variances))
         statistics = [_statistic(*parts) for parts in zip(nulls, sums.lanes, terms, strict=True)]
-        replicates = self._replicates(choice, nulls, sums.lanes, terms)
+        replicates = self._replicates(choice, lanes, sums.lanes, terms, sums)
         for view, scores in zip(self.views.scores, sums.scores or [], strict=True):
             statistics.append(float(view.statistic(scores.totals, self.n)))
             if choice.calibration == "multiplier":
@@ -124,7 +136,7 @@ class _Engine:
             whole_terms, part_terms = terms[index], terms[len(ranks) + index]
             whole_terms = whole_terms._replace(diagonal=part_terms.diagonal, diagonal_slope=part_terms.diagonal_slope)
             statistic = _statistic(cuts[index].embedding, whole, whole_terms)
-            replicates = self._replicates(choice, [null], [part], [part_terms])
+            replicates = self._replicates(choice, [leading[index]], [part], [part_terms], sums)
             influence = part.influence / (self.n - 1) + _witness(whole, whole_terms) - _witness(part, part_terms)
             influence = 2 * influence + self._bandwidth_influence(whole, whole_terms)
             # The dropped coordinates also damp each row's pull on the fit. A sample of rows measures that.
@@ -145,17 +157,15 @@ class _Engine:
         return sums, sums.terms, sums.sample
 
     def _replicates(
-        self, choice: Choice, nulls: list[Embedding], sums: list[LaneSums], terms: list[RowTerms]
+        self, choice: Choice, lanes: list[Lane], sums: list[LaneSums], terms: list[RowTerms], swept: SweepSums
     ) -> list[Array]:
-        runner = self.table.runner
+        runner, nulls = self.table.runner, [lane.embedding for lane in lanes]
         if choice.calibration == "rotation":
             return list(rotation_replicates(runner, self.request, self.views, nulls, self.n))
         if choice.calibration == "parametric":
             return list(parametric_replicates(runner, self.request, nulls[0], self.n))
-        return [
-            lane.quadratic_forms / self.n + rows.diagonal.mean() + multiplier_shift(null, self.n)
-            for null, lane, rows in zip(nulls, sums, terms, strict=True)
-        ]
+        assert swept.multiplied_rows is not None
+        return [_multiplier_replicates(*parts, swept.multiplied_rows) for parts in zip(lanes, sums, terms, strict=True)]
 
     def _bandwidth_influence(self, sums: LaneSums, terms: RowTerms) -> Array | float:
         if not self.request.sigma_follows_data:

@@ -38,6 +38,7 @@ class LaneSums(NamedTuple):
     kernel: Array
     influence: Array
     bandwidth_slope: float
+    alignment: float
     quadratic_forms: Array
     """zᵀHz for each replicate's multipliers z."""
 
@@ -64,6 +65,8 @@ class SweepSums(NamedTuple):
     terms: list[RowTerms] | None
     scores: list[ScoreSums] | None
     sample: Sample | None
+    multiplied_rows: Array | None
+    """Σ z·x: replicates by coordinates."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class Sweep:
     n: int
     frame: Frame
     lanes: list[Lane]
+    """No lane that needs multipliers has more coordinates than the last."""
     terms: list[Lane]
     scores: list[Scores]
     seed: int
@@ -110,17 +114,16 @@ def _pair(sweep: Sweep, earlier: Block, later: Block | None = None) -> SweepSums
     with np.errstate(over="ignore", invalid="ignore"):
         lanes = [_lane_sums(sweep, lane, earlier, later) for lane in sweep.lanes]
         if later is not None:
-            return SweepSums(lanes, None, None, None)
+            return SweepSums(lanes, None, None, None, None)
         terms = [_row_terms(sweep.n, lane, earlier) for lane in sweep.terms]
-    scores = [
-        ScoreSums.of(view.features(earlier.values), signs(sweep.bits(earlier), sweep.n_resamples))
-        for view in sweep.scores
-    ]
-    return SweepSums(lanes, terms, scores, _sample(sweep, earlier))
+    multipliers = signs(sweep.bits(earlier), sweep.n_resamples)
+    scores = [ScoreSums.of(view.features(earlier.values), multipliers) for view in sweep.scores]
+    multiplied_rows = multipliers.T @ _scaled(sweep.lanes[-1], earlier).astype(np.float32)
+    return SweepSums(lanes, terms, scores, _sample(sweep, earlier), multiplied_rows / np.float64(sweep.lanes[-1].scale))
 
 
 def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) -> LaneSums:
-    kernel, influence, slope = np.zeros(sweep.n), np.zeros(sweep.n), 0.0
+    kernel, influence, slope, alignment = np.zeros(sweep.n), np.zeros(sweep.n), 0.0, 0.0
     forms = np.zeros(sweep.n_resamples)
     for index, top in enumerate(_blocks(earlier)):
         left = Factors(lane.embedding, _scaled(lane, top))
@@ -131,11 +134,12 @@ def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) ->
             kernel[_positions(top)] += sums.by_row
             kernel[_positions(side)] += sums.by_column
             slope += 2 * sums.bandwidth_slope
+            alignment += 2 * sums.alignment
             if tile is not None:
                 influence[_positions(top)] += tile @ np.ones(len(right), np.float32)
                 influence[_positions(side)] += np.ones(len(left), np.float32) @ tile
                 forms += 2 * _quadratic_forms(tile, sweep.bits(top), sweep.bits(side), side is top)[: len(forms)]
-    return LaneSums(kernel, influence, slope, forms)
+    return LaneSums(kernel, influence, slope, alignment, forms)
 
 
 def _quadratic_forms(tile: Array, top_bits: Array, side_bits: Array, upper: bool) -> Array:

@@ -44,7 +44,8 @@ def _spectrum(cov: Array, n_columns: int) -> tuple[Array, Array | None]:
     if cov.shape in ((), (n_columns,)):
         if (cov < 0).any():
             raise InputError(
-                f"cov (--cov) is not positive semi-definite: it has the variance {cov.min():.4g}. Give variances of at least 0."
+                f"cov (--cov) is not positive semi-definite: it has the variance {cov.min():.4g}. "
+                "Give variances of at least 0."
             )
         return np.broadcast_to(cov, n_columns).copy(), None
     if cov.shape != (n_columns, n_columns):
