@@ -222,9 +222,7 @@ class _Run:
         offered: tuple[str, ...] = _CALIBRATIONS,
     ) -> None:
         calibration = checks.choice("calibration", calibration, offered)
-        self.options = plan.Options(
-            calibration, checks.resamples(n_resamples), checks.level(alpha), checks.seed(rng)
-        )
+        self.options = plan.Options(calibration, checks.resamples(n_resamples), checks.level(alpha), checks.seed(rng))
         nan_policy = checks.nan_policy(nan_policy)
         self.table = Table(open_data(data), nan_policy)
         self.n_resamples = 0
@@ -262,9 +260,7 @@ class _Run:
     def upper_tail(self, observed: float, replicates: Array) -> float:
         return Verdict.from_replicates(observed, replicates, self.options.alpha).pvalue
 
-    def result(
-        self, test: str, statistic: float, pvalue: float, calibration: str, rank: int | None
-    ) -> ClassicalResult:
+    def result(self, test: str, statistic: float, pvalue: float, calibration: str, rank: int | None) -> ClassicalResult:
         table, alpha, seed = self.table, self.options.alpha, self.options.seed
         pvalue = _never_zero(pvalue)
         verdict = (float(statistic), pvalue, alpha, pvalue <= alpha)

@@ -61,9 +61,7 @@ def test_panels_match_the_statistics_in_memory(d):
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)
-@given(
-    st.sampled_from(EVERY), st.integers(300, 5000), st.integers(1, 4), st.sampled_from(["sync", "threads"])
-)
+@given(st.sampled_from(EVERY), st.integers(300, 5000), st.integers(1, 4), st.sampled_from(["sync", "threads"]))
 def test_chunks_and_scheduler_change_nothing(test, chunk_rows, chunk_columns, scheduler):
     rows = gaussian(1500 if test in INVARIANT[:2] else 9000, 4)
     expected = test(rows, n_resamples=19)

@@ -91,7 +91,5 @@ def test_correlation_factor_restores_singular_correlations(n, d):
 
 def test_carried_distances_have_the_mean_of_drawn_ones():
     rng = np.random.default_rng(0)
-    few, many = (
-        np.array([projections.null_distance(np.ones((1, 1)), n, rng) for _ in range(2500)]) for n in (30, 600)
-    )
+    few, many = (np.array([projections.null_distance(np.ones((1, 1)), n, rng) for _ in range(2500)]) for n in (30, 600))
     assert projections.carry_distances(few, 30, 600).mean() == pytest.approx(many.mean(), rel=0.025)

@@ -17,9 +17,7 @@ from knt_dask.errors import InputError
 
 def finite_covariance(moments: Moments) -> Array:
     if not np.isfinite(moments.scatter).all():
-        raise InputError(
-            "The values are so large that their squares overflow. Divide the data by a constant."
-        )
+        raise InputError("The values are so large that their squares overflow. Divide the data by a constant.")
     return moments.covariance()
 
 

@@ -55,15 +55,12 @@ def check_shape(table: Table, *, quadratic: bool) -> None:
     """What an affine-invariant test can refuse before it reads a row."""
     n, d = table.n_rows, table.n_columns
     if d >= n:
-        raise InputError(
-            f"This test whitens, so it needs more rows than columns, not {n:,} x {d:,}. {_INSTEAD}"
-        )
+        raise InputError(f"This test whitens, so it needs more rows than columns, not {n:,} x {d:,}. {_INSTEAD}")
     if d > limits.MOST_COLUMNS:
         raise InputError(f"This test takes at most {limits.MOST_COLUMNS:,} columns, not {d:,}. {_INSTEAD}")
     if quadratic and n > limits.MOST_EXACT_ROWS:
         raise InputError(
-            f"This test visits every pair of rows, and takes at most {limits.MOST_EXACT_ROWS:,}, not {n:,}. "
-            + _INSTEAD
+            f"This test visits every pair of rows, and takes at most {limits.MOST_EXACT_ROWS:,}, not {n:,}. " + _INSTEAD
         )
 
 
