@@ -69,12 +69,17 @@ def draw_sample(table: Table, kernel: InnerKernel, positions: Array) -> Sample:
 def check_resumed(table: Table, features: Array) -> None:
     """A callable's name does not tell what it computes, so a checkpoint keeps a few of its features."""
     sketch = features[:4]
-    recorded = table.run(Stage("Recording the inner kernel", [Job(np.copy)], operator.add, sketch))
+    # Not the stage's shared constant: under another of those, a checkpoint just runs the stage anew.
+    recorded = table.run(Stage("Recording the inner kernel", [Job(partial(_constant, sketch))], operator.add))
     if recorded.shape != sketch.shape or np.abs(recorded - sketch).max() > 1e-5 * np.abs(sketch).max():
         raise InputError(
             "The checkpoint was made with an inner kernel that gave other values. "
             "Give a new folder as checkpoint (--checkpoint), or delete this one."
         )
+
+
+def _constant(value: Array, _: None) -> Array:
+    return value
 
 
 @dataclass(frozen=True)
