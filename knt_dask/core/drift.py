@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.calibration import Verdict
@@ -64,15 +65,21 @@ class Distance(NamedTuple):
         if self.floor is None:
             return low, high
         low = self.whole.interval(1 - (1 - confidence) * (1 - _FLOOR_SHARE))[0]
-        least, most = self.floor.interval(1 - (1 - confidence) * _FLOOR_SHARE)
-        return max(low, least), max(high, most)
+        least = self.floor.interval(1 - (1 - confidence) * _FLOOR_SHARE)[0]
+        return max(low, least), max(high, self.floor.mmd)
 
     def log_pvalue_above(self, tolerance: float) -> float:
-        whole = self.whole.log_pvalue_above(tolerance)
+        whole = _log_pvalue_above(self.whole, tolerance)
         if self.floor is None:
             return whole
-        floor = self.floor.log_pvalue_above(tolerance)
+        floor = _log_pvalue_above(self.floor, tolerance)
         return min(0.0, whole - math.log1p(-_FLOOR_SHARE), floor - math.log(_FLOOR_SHARE))
+
+
+def _log_pvalue_above(effect: EffectSize, tolerance: float) -> float:
+    """On the scale where the estimate's variance is constant. Δ̂² itself is skewed, which fails too many batches."""
+    spreads = (math.sqrt(effect.fixed_variance + effect.slope * mmd * mmd) for mmd in (tolerance, effect.mmd))
+    return float(log_ndtr(2 * (tolerance * tolerance - effect.squared) / sum(spreads)))
 
 
 class _Pairs(NamedTuple):

@@ -16,6 +16,7 @@ from knt_dask.validation.baseline import Baseline
 
 SAMPLE_ROWS = 1024
 _FEWEST_ROWS_FOR_TAIL = 400
+_OVERLAP_OVER_CHANCE = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,9 +123,13 @@ def _batch_side(baseline: Baseline, n: int, sums: BatchSums, sample: Array) -> S
     """None if too few rows are left once the landmarks are.
 
     A batch that overlaps the trusted one holds landmarks, whose pull on their own kernel means would pass for
-    drift. One copy of each is left out, as it was from the baseline, unless the row is common there anyway.
+    drift. One copy of each is left out, as it was from the baseline, unless rows recur that often by chance.
     """
-    own = (sums.copies > 0) & (baseline._summary.copies == 0)
+    copies = baseline._summary.copies
+    own = (sums.copies > 0) & (copies == 0)
+    # Good and Turing's estimate of how many landmarks with no trusted copy would turn up in a fresh batch.
+    by_chance = (copies == 1).sum() * n / (baseline.n - len(copies))
+    own &= own.sum() > _OVERLAP_OVER_CHANCE * by_chance
     points, n = baseline._span.points, n - int(own.sum())
     if n < _FEWEST_ROWS_FOR_TAIL // 2:
         return None

@@ -1,5 +1,6 @@
 """The gate: may the pipeline go on?"""
 
+from os import PathLike
 from typing import Any, NamedTuple
 
 from knt_dask import checks, limits
@@ -110,7 +111,7 @@ def _criterion(baseline: Baseline | Location | None, keywords: dict[str, Any]) -
                 f"{name} (--{name.replace('_', '-')}) does not apply with a baseline, which fixes the kernel and "
                 "what the data is compared with. Leave out one of the two."
             )
-    if not isinstance(baseline, Baseline | Location):
+    if not isinstance(baseline, Baseline | str | PathLike):
         raise InputError(
             f"baseline must be a Baseline or the path of one, not a {type(baseline).__name__}. "
             "Make one from trusted data with knt.Baseline.fit."

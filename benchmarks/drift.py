@@ -1,0 +1,195 @@
+"""False alarms, power and interval coverage of the check against a baseline, and false alarms of a sketch.
+
+python -m benchmarks.drift embeddings PATH    random disjoint splits of real rows
+python -m benchmarks.drift level | coverage | sketch
+"""
+
+import argparse
+import re
+import sys
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy import stats
+
+import knt_dask as knt
+from benchmarks.simulate import add_arguments, repeat, table_head, table_row
+
+MOST_ALARMS = 0.07
+LEAST_POWER = 0.9
+SPLITS = {"200 rows": (200, 1.0), "5,000 rows": (5000, 1.0), "1,000 rows scaled by 1.05": (1000, 1.05)}
+
+
+@cache
+def _load(path):
+    return np.load(path).astype(np.float32)
+
+
+def split_failures(rows, n_baseline, splits, rng, run, landmarks=1024):
+    """Whether each (size, scale) of batch fails. No row is in two batches, or in a batch and the baseline."""
+    rows = _load(rows) if isinstance(rows, str) else rows
+    edges = np.cumsum([n_baseline, *(size for size, _ in splits)])
+    trusted, *batches, _ = np.split(rng.choice(len(rows), edges[-1], replace=False), edges)
+    baseline = knt.Baseline.fit(rows[trusted], landmarks=landmarks, rng=run)
+    return [
+        not knt.validate(rows[batch] * scale, baseline=baseline, audit=False, rng=run).passed
+        for batch, (_, scale) in zip(batches, splits, strict=True)
+    ]
+
+
+def _with_fill_values(rng, n, d):
+    return np.where(rng.random((n, 1)) < 0.01, -9999.0, rng.standard_normal((n, d)))
+
+
+LAWS = {
+    "Gaussian": lambda rng, n, d: rng.standard_normal((n, d)),
+    "Cauchy": lambda rng, n, d: rng.standard_normal((n, d)) / np.abs(rng.standard_normal((n, 1))),
+    "log-normal": lambda rng, n, d: rng.lognormal(0, 1.5, (n, d)),
+    "sparse binary": lambda rng, n, d: (rng.random((n, d)) < 0.05).astype(np.float32),
+    "1% fill values": _with_fill_values,
+}
+
+
+@dataclass(frozen=True)
+class Level:
+    law: str
+    n_baseline: int
+    n: int
+    d: int
+    landmarks: int = 256
+
+    def __call__(self, rng, run):
+        draw = partial(LAWS[self.law], rng)
+        baseline = knt.Baseline.fit(draw(self.n_baseline, self.d), landmarks=self.landmarks, rng=run)
+        return not knt.validate(draw(self.n, self.d), baseline=baseline, audit=False, rng=run).passed
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Round Gaussians, each as (weight, mean of the first column, standard deviation)."""
+
+    parts: tuple[tuple[float, float, float], ...]
+
+    def draw(self, rng, n, d):
+        weights, means, spreads = np.array(self.parts).T
+        chosen = rng.choice(len(weights), n, p=weights)
+        rows = rng.standard_normal((n, d)) * spreads[chosen, None]
+        rows[:, 0] += means[chosen]
+        return rows
+
+    def mmd(self, other, sigma, d):
+        """In closed form."""
+        weights, means, spreads = np.array([*self.parts, *((-w, m, s) for w, m, s in other.parts)]).T
+        width = 1 + 2 * sigma * np.add.outer(spreads**2, spreads**2)
+        products = width ** (-d / 2) * np.exp(-sigma * np.subtract.outer(means, means) ** 2 / width)
+        return float(np.sqrt(weights @ products @ weights))
+
+
+TRUSTED = Mixture(((0.8, 0, 1), (0.2, 0, 2)))
+CHANGES = {
+    "shift": Mixture(((0.8, 1.5, 1), (0.2, 1.5, 2))),
+    "scale": Mixture(((0.8, 0, 1.2), (0.2, 0, 2.4))),
+    "10% far away": Mixture(((0.72, 0, 1), (0.18, 0, 2), (0.1, 100, 1))),
+}
+
+
+@dataclass(frozen=True)
+class Coverage:
+    change: str
+    n_baseline: int
+    n: int
+    d: int
+    landmarks: int = 256
+
+    def __call__(self, rng, run):
+        """Whether the interval covers the true MMD, and whether the gate fails at that tolerance."""
+        changed = CHANGES[self.change]
+        baseline = knt.Baseline.fit(TRUSTED.draw(rng, self.n_baseline, self.d), landmarks=self.landmarks, rng=run)
+        truth, batch = TRUSTED.mmd(changed, baseline.sigma, self.d), changed.draw(rng, self.n, self.d)
+        report = knt.validate(batch, baseline=baseline, tolerance=truth, audit=False, n_resamples=99, rng=run)
+        low, high = report.result.mmd_interval
+        return low <= truth <= high, not report.passed
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Gaussian rows, sketched from a first sample that is streamed with the rest."""
+
+    n: int
+    d: int
+    looks: int = 1
+    landmarks: int = 64
+
+    def __call__(self, rng, run):
+        rows = rng.standard_normal((self.landmarks + self.n, self.d))
+        sketch = knt.Sketch.from_sample(rows[: self.landmarks], rng=run)
+        return any(sketch.update(batch).result().reject for batch in np.array_split(rows, self.looks))
+
+
+def _surely_above(count, runs, bound):
+    return bool(stats.binomtest(int(count), runs, bound, alternative="greater").pvalue < 0.01)
+
+
+def embeddings(arguments):
+    runs = arguments.runs or 1000
+    experiment = partial(split_failures, arguments.path, arguments.baseline_rows, list(SPLITS.values()))
+    rates = np.mean(repeat(experiment, "drift splits", runs, arguments.jobs), axis=0)
+    table_head("Batch", "Runs", "Failed the gate", "Target", "")
+    for (name, (_, scale)), rate in zip(SPLITS.items(), rates, strict=True):
+        met = rate <= MOST_ALARMS if scale == 1 else rate >= LEAST_POWER
+        target = f"at most {MOST_ALARMS:.0%}" if scale == 1 else f"at least {LEAST_POWER:.0%}"
+        table_row(name, runs, f"{rate:.1%}", target, "" if met else "MISSED")
+        yield met
+
+
+def _outcomes(cases, arguments):
+    for case in cases:
+        if re.search(arguments.only, repr(case)):
+            yield case, np.array(repeat(case, repr(case), arguments.runs or 400, arguments.jobs))
+
+
+def level(arguments):
+    sizes = [(12, 12), (30, 300), (2000, 8), (650, 400), (5000, 400)]
+    table_head("Law", "Trusted rows", "Batch rows", "Runs", "False alarms", "")
+    for case, alarms in _outcomes([Level(law, *size, 16) for law in LAWS for size in sizes], arguments):
+        off = _surely_above(alarms.sum(), len(alarms), MOST_ALARMS)
+        table_row(case.law, case.n_baseline, case.n, len(alarms), f"{alarms.mean():.1%}", "OFF" * off)
+        yield not off
+
+
+def coverage(arguments):
+    sizes = [(200, 100, 8), (3000, 600, 64), (10_000, 10_000, 16)]
+    table_head("Change", "Trusted rows", "Batch rows", "d", "Runs", "Covered", "Failed at the true MMD", "")
+    for case, outcomes in _outcomes([Coverage(change, *size) for change in CHANGES for size in sizes], arguments):
+        runs, (covered, failed) = len(outcomes), outcomes.sum(axis=0)
+        off = _surely_above(runs - covered, runs, 0.08) or _surely_above(failed, runs, MOST_ALARMS)
+        shares = f"{covered / runs:.1%}", f"{failed / runs:.1%}"
+        table_row(case.change, case.n_baseline, case.n, case.d, runs, *shares, "OFF" * off)
+        yield not off
+
+
+def sketch(arguments):
+    cases = [Stream(200, 2), Stream(200, 64), Stream(200, 256), Stream(4000, 16), Stream(4000, 4, looks=10)]
+    table_head("Rows", "d", "Looks", "Runs", "False alarms", "")
+    for case, alarms in _outcomes(cases, arguments):
+        off = case.looks == 1 and _surely_above(alarms.sum(), len(alarms), MOST_ALARMS)
+        table_row(case.n, case.d, case.looks, len(alarms), f"{alarms.mean():.1%}", "OFF" * off)
+        yield not off
+
+
+def main():
+    suites = {suite.__name__: suite for suite in (embeddings, level, coverage, sketch)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("suite", choices=suites)
+    parser.add_argument("path", nargs="?", help="for embeddings: a .npy file with 6,200 rows beyond the baseline's")
+    parser.add_argument("--baseline-rows", type=int, default=10_000, help="for embeddings")
+    add_arguments(parser)
+    arguments = parser.parse_args()
+    if (arguments.suite == "embeddings") != (arguments.path is not None):
+        parser.error("embeddings takes a path, and the other suites take none")
+    sys.exit(int(False in [bool(met) for met in suites[arguments.suite](arguments)]))
+
+
+if __name__ == "__main__":
+    main()
