@@ -111,7 +111,7 @@ def sharpen(rows: Array, counts: Array, sums: Array, start: int, stop: int, n: f
 
     def likelihood(size: Array, total: Array) -> Array:
         possible = (size > 0) & (size < n) & (total > 0)
-        return np.divide(total**2 * n / 2, size * (n - size), out=np.full(len(size), -np.inf), where=possible)
+        return np.divide(total**2 / 2, size * (1 - size / n), out=np.full(len(size), -np.inf), where=possible)
 
     for _ in range(3):
         start = int(np.argmax(likelihood(sizes[stop] - sizes, totals[stop] - totals) + prior))

@@ -125,15 +125,19 @@ class ScoreFold(Fold[Scored]):
 
 
 class Window(NamedTuple):
-    """The rows `start` to `stop`, scored by their distance or, given one, along a direction."""
+    """The rows `start` to `stop`, scored by their log distance or, given one, along a direction."""
 
     start: int
     stop: int
     direction: Array | None
 
 
-def read_windows(table: Table, fold: ScoreFold, windows: list[Window]) -> list[tuple[Array, Array]]:
-    """For each window, the numbers and scores of its ordinary rows. Reads only the partitions that hold them."""
+Scanned = tuple[Array, Array]
+"""The numbers and the scores of a window's ordinary rows."""
+
+
+def read_windows(table: Table, fold: ScoreFold, windows: list[Window]) -> list[Scanned]:
+    """Reads only the partitions that hold the windows."""
     jobs = [
         Job(partial(_score_windows, reader), reader.inputs)
         for reader, partition in zip(table.readers(), table.source.partitions(), strict=True)
@@ -160,7 +164,7 @@ def _score_windows(
             values = block.values[inside]
             for rows, scores in fold.tiles(values, block.rows[inside], fold.aside.split(values)[0]):
                 if window.direction is None:
-                    parts.append((index, rows, fold.gauge.normal_scores(scores.log_distances)))
+                    parts.append((index, rows, scores.log_distances))
                 else:
                     parts.append((index, rows, scores.whitened @ window.direction * scores.inverse_lengths))
     return parts

@@ -8,13 +8,16 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.audit.bins import Bins
 from knt_dask.core.audit.scan import BinScores, Stretch, find_stretches, sharpen
-from knt_dask.engines.audit.scoring import ScoreFold, Scores, Window, read_windows
+from knt_dask.engines.audit.scoring import Scanned, ScoreFold, Scores, Window, read_windows
 from knt_dask.engines.table import Table
 from knt_dask.validation.audit.finding import LEVEL
 
 # In standard deviations of a row's score.
 _LEAST_GAP = 0.5
 _EDGE_ROWS = 256
+_PLAIN_SHARE = 0.97
+# A score at which one row outweighs the preference for round edges.
+_CERTAIN = 10
 
 
 class RowRange(NamedTuple):
@@ -44,7 +47,8 @@ def locate_ranges(table: Table, fold: ScoreFold, scores: Scores, redundancy: flo
     edges = read_windows(table, fold, windows)
     ranges: list[RowRange] = []
     for index, (stretch, cut) in enumerate(zip(stretches, cuts, strict=True)):
-        found = _sharpened(stretch, binned, fold.bins, slice(*cut[1:3]), *edges[2 * index : 2 * index + 2])
+        items = _items(stretch, binned, fold, slice(*cut[1:3]), edges[2 * index : 2 * index + 2])
+        found = _sharpened(stretch, items, fold.bins, binned.freedom)
         if found.gap >= _LEAST_GAP and (clear := _clear_of(found, ranges)):
             ranges.append(clear)
     return ranges
@@ -57,32 +61,58 @@ def _cuts(stretch: Stretch, bins: Bins) -> tuple[int, int, int, int]:
     return stretch.start - margin, inner, max(inner, stretch.stop - margin), stretch.stop + margin
 
 
-def _sharpened(
-    stretch: Stretch,
-    binned: BinScores,
-    bins: Bins,
-    middle: slice,
-    left: tuple[Array, Array],
-    right: tuple[Array, Array],
-) -> RowRange:
-    """Between the windows `left` and `right`, the bins in `middle` stand as one item."""
+class _Items(NamedTuple):
+    """The rows of two windows one by one, and the bins between the windows as one item."""
+
+    first: Array
+    last: Array
+    counts: Array
+    scores: Array
+    """Summed, less their mean outside stronger stretches."""
+    raw: Array
+    """A row's log distance or projection. NaN for the bins."""
+
+
+def _items(stretch: Stretch, binned: BinScores, fold: ScoreFold, middle: slice, windows: list[Scanned]) -> _Items:
+    def single(rows: Array, raw: Array) -> _Items:
+        scores = fold.gauge.normal_scores(raw) if stretch.direction is None else raw
+        return _Items(rows, rows, np.ones(len(rows)), scores - stretch.mean, raw)
+
     sums = binned.scores if stretch.direction is None else binned.directions @ stretch.direction
-    rows = np.concatenate([left[0], [bins.start(middle.start)], right[0]])
-    counts = np.concatenate([np.ones(len(left[0])), [binned.counts[middle].sum()], np.ones(len(right[0]))])
-    scores = np.concatenate([left[1], [sums[middle].sum()], right[1]]) - counts * stretch.mean
-    lasts = np.concatenate([left[0], [bins.start(middle.stop) - 1], right[0]])
-    rows, lasts, scores, counts = (values[counts > 0] for values in (rows, lasts, scores, counts))
-    start, stop = np.searchsorted(rows, [bins.start(stretch.start), bins.start(stretch.stop)]).tolist()
+    count, total = binned.counts[middle].sum(), sums[middle].sum()
+    first, last = fold.bins.start(middle.start), fold.bins.start(middle.stop) - 1
+    between = ([first], [last], [count], [total - count * stretch.mean], [np.nan])
+    items = _Items(*map(np.concatenate, zip(single(*windows[0]), between, single(*windows[1]), strict=True)))
+    return _Items(*(values[items.counts > 0] for values in items))
+
+
+def _sharpened(stretch: Stretch, items: _Items, bins: Bins, freedom: float) -> RowRange:
+    counts, scores, edges = items.counts, items.scores.copy(), np.append(items.first, items.last[-1] + 1)
+    start, stop = np.searchsorted(items.first, [bins.start(stretch.start), bins.start(stretch.stop)]).tolist()
     if stretch.direction is not None:
         # The direction was taken from these very rows, so each leans towards it a little.
-        lean = stretch.spread**2 * binned.freedom * (1 - counts[start:stop].sum() / stretch.n)
+        lean = stretch.spread**2 * freedom * (1 - counts[start:stop].sum() / stretch.n)
         scores[start:stop] -= counts[start:stop] * lean / scores[start:stop].sum()
     scores /= stretch.spread
-    start, stop = sharpen(np.append(rows, lasts[-1] + 1), counts, scores, start, stop, stretch.n)
-    first, last, size = int(rows[start]), int(lasts[stop - 1]), int(counts[start:stop].sum())
+    start, stop = sharpen(edges, counts, scores, start, stop, stretch.n)
+    if (inside := _plain_split(items.raw, start, stop)) is not None:
+        start, stop = sharpen(edges, counts, _CERTAIN * counts * inside, start, stop, math.inf)
+    first, last, size = int(items.first[start]), int(items.last[stop - 1]), int(counts[start:stop].sum())
     gap = scores[start:stop].sum() / max(size * (1 - size / stretch.n), 1)
-    covered = slice(first // bins.width, math.ceil((last + 1) / bins.width))
+    covered = slice(first // bins.width, last // bins.width + 1)
     return RowRange(first, last, size, stretch.direction is not None, float(gap), covered)
+
+
+def _plain_split(raw: Array, start: int, stop: int) -> Array | None:
+    """Which items are inside, if one threshold tells. Bounded scores would blur so plain an edge by a row or two."""
+    inside, known = np.zeros(len(raw), bool), ~np.isnan(raw)
+    inside[start:stop] = True
+    if not (inside & known).any() or not (~inside & known).any():
+        return None
+    within, without = np.median(raw[inside & known]), np.median(raw[~inside & known])
+    told = np.where(known, np.abs(raw - within) < np.abs(raw - without), inside)
+    agrees = min(told[inside & known].mean(), 1 - told[~inside & known].mean())
+    return told if agrees >= _PLAIN_SHARE else None
 
 
 def _clear_of(found: RowRange, stronger: list[RowRange]) -> RowRange | None:

@@ -28,6 +28,8 @@ def strip_picture(report: ValidationReport) -> Picture | None:
             "For each stretch of rows, in standard deviations: how much farther from the centre they lie than the "
             "average row, and how far their mean lies from the table's. Chance stays within the grey bands."
         )
+    if len(_lanes(audit.strip)) == 3:
+        caption += " Rows that are zero, copied or of the wrong length are set aside, and not scored."
     return Picture(
         "Along the rows",
         caption + " Red marks the ranges that the findings name." * bool(marked),
@@ -49,9 +51,11 @@ def _strip_image(audit: Audit, width: float) -> str:
         for first, last in (pair for finding in audit.findings for pair in finding.ranges):
             axes.axvspan(first, last + 1, facecolor=(RED, 0.13), edgecolor=(RED, 0.4), linewidth=0.6)
         axes.plot(np.repeat(strip.edges, 2)[1:-1], np.repeat(values, 2), color=BLUE, linewidth=1.1)
-        axes.use_sticky_edges = False
-        if band is None:
-            axes.set_ylim(0, 1.2 * np.nanmax(values[np.isfinite(values)], initial=0) or 1)
+        shown = values[np.isfinite(values)]
+        if band is not None:
+            # A gap of one standard deviation always fits, so that mere noise looks as small as it is.
+            shown = np.concatenate([shown, *band, [1]])
+        axes.set_ylim(1.15 * shown.min(initial=0), 1.15 * shown.max(initial=0) or 1)
     column[-1].set_xlim(0, strip.edges[-1])
     figure.align_ylabels()
     return canvas.data_url(figure)
@@ -62,7 +66,7 @@ def _lanes(strip: Strip) -> list[tuple[str, Array, tuple[Array, Array] | None]]:
     if strip.scores is None or strip.shifts is None or strip.shift_limits is None or strip.set_aside is None:
         return [("Length", strip.lengths, None)]
     noise, limits = np.nan_to_num(3.5 / np.sqrt(strip.counts)), np.nan_to_num(strip.shift_limits)
-    aside = [("Zero, copied\nor odd (%)", 100 * strip.set_aside, None)] if np.nanmax(strip.set_aside) > 0 else []
+    aside = [("Set aside (%)", 100 * strip.set_aside, None)] if np.nanmax(strip.set_aside) > 0 else []
     return [("Distance", strip.scores, (-noise, noise)), ("Shift", strip.shifts, (0 * limits, limits)), *aside]
 
 
@@ -109,8 +113,8 @@ def spectrum_picture(report: ValidationReport) -> Picture | None:
     most = int(np.searchsorted(np.cumsum(shares), 0.9)) + 1
     return Picture(
         "The spectrum",
-        f"The eigenvalues of {whose}. The first {most:,} of {len(shares):,} hold 90% of the variance, and the "
-        f"effective dimension is {effective_dimension(spectrum):,.1f}. A cliff means low rank.",
+        f"The eigenvalues of {whose}. It takes {most:,} of the {len(shares):,} to hold 90% of the variance, and the "
+        f"effective dimension is {effective_dimension(spectrum):,.1f}.",
         f"Eigenvalues as shares of the variance, from {shares[0]:.2g} down to {shares[-1]:.2g}.",
         canvas.data_url(figure),
     )

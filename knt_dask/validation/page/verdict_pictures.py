@@ -49,8 +49,8 @@ def null_picture(report: ValidationReport) -> Picture:
 
 
 def mmd_picture(report: ValidationReport) -> Picture:
-    tested = [(group, group.result) for group in report.groups if group.result is not None][:_MOST_GROUPS]
-    rows = [(result, group.passed) for group, result in tested] or [(report.result, report.passed)]
+    tested = [(at, one, one.result) for at, one in enumerate(report.groups) if one.result is not None][:_MOST_GROUPS]
+    rows = [(result, group.passed) for _, group, result in tested] or [(report.result, report.passed)]
     figure, limit = canvas.new_figure(), report.tolerance or 0
     axes = canvas.styled(figure.subplots(), "MMD")
     reach = 1.15 * max(limit, *(result.mmd_interval[1] for result, _ in rows)) or 1
@@ -62,13 +62,13 @@ def mmd_picture(report: ValidationReport) -> Picture:
         axes.axvspan(0, limit, color=GREEN, alpha=0.09, linewidth=0)
         axes.axvline(limit, color=MUTED, linestyle=(0, (3, 2)), linewidth=1, label=f"Tolerance, {limit:g}")
         canvas.legend(axes)
-    labels = [_drawable(group.label, place) for place, (group, _) in enumerate(tested)]
+    labels = [_drawable(group.label, at) for at, group, _ in tested]
     axes.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False)
     axes.set(xlim=(0, reach), ylim=(len(rows) - 0.4, -0.6))
     low, high = report.result.mmd_interval
     if not tested:
-        side = {"ha": ("left", "center", "right")[min(int(3 * report.result.mmd / reach), 2)], "color": INK}
-        axes.text(report.result.mmd, -0.08, f"{report.result.mmd:.3g}", fontsize=canvas.TEXT_POINTS + 2, **side)
+        at = max(report.result.mmd, reach / 10)
+        axes.text(at, -0.08, f"{report.result.mmd:.3g}", ha="center", color=INK, fontsize=canvas.TEXT_POINTS + 2)
     rule = "The data fails only if it is significantly above the tolerance."
     return Picture(
         "The size of the departure" + (", by group" if tested else ""),

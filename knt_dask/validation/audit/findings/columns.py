@@ -12,6 +12,8 @@ from knt_dask.validation.audit.wording import column_labels, name_columns, perce
 
 # A spectrum that only decays fast has no such drop from one eigenvalue to the next.
 _CLIFF = 1e3
+# Relative to the largest, an eigenvalue this small may have been rounded to zero.
+_UNRESOLVED = 3e-8
 _MOST_NAMED_COLUMNS = 10
 _LEAST_SPARSITY = 0.45
 # About the share of a standard Gaussian that rounds to zero.
@@ -48,7 +50,8 @@ def low_rank(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     rank, lacking = axes.rank, min(live, freedom) - axes.rank
     if lacking <= 0:
         return
-    drop = max(axes.scaled_spectrum[rank] / axes.scaled_spectrum[rank - 1], 1e-16)
+    spectrum = axes.scaled_spectrum
+    drop = max(spectrum[rank], _UNRESOLVED * spectrum[0]) / spectrum[rank - 1]
     # With about as many rows as columns, the last eigenvalues are tiny by chance, with about this probability.
     log_chance = math.log(drop) * lacking * (lacking + abs(live - freedom)) / 2
     if drop > 1 / _CLIFF or log_chance > math.log(LEVEL):

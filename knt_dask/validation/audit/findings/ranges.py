@@ -26,7 +26,8 @@ def scaled_ranges(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
 def shifted_ranges(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     if evidence.shape is not None and (shifted := [found for found in evidence.shape.ranges if found.shifted]):
         gap = min(found.gap for found in shifted)
-        what = f"are {'each ' * (len(shifted) > 1)}centred away from the other rows, by {gap:.1f} standard deviations or more"
+        each = "each " * (len(shifted) > 1)
+        what = f"are {each}centred away from the other rows, by {gap:.1f} standard deviations or more"
         yield _finding(evidence, "shifted_range", shifted, what, "preprocessing")
 
 
