@@ -1,0 +1,15 @@
+# One image for the client, the scheduler and the workers. Build it from the repository's root:
+#   docker build -f deploy/docker/Dockerfile -t knt-dask:local .
+FROM python:3.12-slim
+
+COPY pyproject.toml README.md LICENSE /opt/knt/source/
+COPY knt_dask /opt/knt/source/knt_dask
+RUN python -m venv /opt/knt/venv \
+    && /opt/knt/venv/bin/pip install --no-cache-dir "/opt/knt/source[s3]" \
+    && rm -r /opt/knt/source
+
+# The root file system may be read-only, so caches and spilled data go to /tmp.
+ENV PATH=/opt/knt/venv/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1
+USER 10001:10001
+WORKDIR /tmp
+CMD ["knt", "--help"]
