@@ -17,6 +17,7 @@ import numpy as np
 import zarr
 
 import knt_dask as knt
+from knt_dask.engines.table import Block, Fold, Table
 from knt_dask.io.arrays import StoredSource
 
 MOST_READ_RATIO = 1.0
@@ -74,13 +75,24 @@ def checked_read(path: Path) -> None:
         pass
 
 
+class CountRows(Fold[int]):
+    label = "Reading"
+
+    def chunk(self, block: Block) -> int:
+        return len(block.values)
+
+    @staticmethod
+    def merge(first: int, second: int) -> int:
+        return first + second
+
+
 def measure(path: Path, n: int, is_tiny: bool, clock: Callable[[], float], repeats: int) -> tuple[float, ...]:
-    """CPU seconds of the two reads, then the time by `clock` of a checked read and of a test."""
+    """CPU seconds of the two reads, then the time by `clock` of a pass that only reads, and of a test."""
     rows = min(n, 2000) if is_tiny else n  # zarr's time for tiny chunks is scaled up from these
     return (
         best(lambda: plain_read(path, rows), time.process_time, repeats) * n / rows,
         best(lambda: checked_read(path), time.process_time, repeats),
-        best(lambda: checked_read(path), clock, repeats),
+        best(lambda: Table(knt.open_data(path)).reduce(CountRows()), clock, repeats),
         best(lambda: knt.normality_test(path, method="nystrom"), clock, repeats),
     )
 
@@ -88,9 +100,11 @@ def measure(path: Path, n: int, is_tiny: bool, clock: Callable[[], float], repea
 def compare_layouts(folder: Path, n: int, d: int, clock: Callable[[], float], repeats: int) -> bool:
     values = np.random.default_rng(0).standard_normal((n, d), dtype=np.float32)
     print(
-        f"| Chunks of {n:,} x {d} float32 | zarr's read, CPU s | Checked read, CPU s | Ratio, at most {MOST_READ_RATIO} "
-        f"| Test, s | Less its extra reading, over the first row: at most {MOST_TEST_RATIO} |\n" + "|---" * 6 + "|"
+        f"| Chunks of {n:,} x {d} float32 | zarr's read, CPU s | Checked read, CPU s "
+        f"| Ratio, at most {MOST_READ_RATIO} | Test, s "
+        f"| Less its extra reading, over the first row: at most {MOST_TEST_RATIO} |"
     )
+    print("|---" * 6 + "|")
     first, is_met = None, True
     for index, (name, layout) in enumerate(layouts(n, d).items()):
         write(folder / str(index), values, layout)

@@ -122,7 +122,9 @@ class Location:
     def files(self) -> dict[str, dict[str, Any]]:
         """Every file under this folder, by its relative path."""
         self.fs.invalidate_cache()
-        found = self.retried(lambda: self.fs.find(self.path, detail=True)) or {}
+        # By default the search passes over a folder that it may not read.
+        strictly = {"on_error": "raise"} if self.is_local else {}
+        found = self.retried(lambda: self.fs.find(self.path, detail=True, **strictly)) or {}
         return {path[len(self.path) :].lstrip("/"): info for path, info in found.items()}
 
     def stamp(self) -> str:

@@ -1,6 +1,8 @@
 """`open_data`: from whatever the user has to a `RowSource`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from knt_dask.errors import InputError
@@ -39,7 +41,7 @@ def open_data(
     ----------
     path : str, path or array-like
         A path, glob, fsspec URL or list of paths: Zarr, .npy, .npz, Parquet, CSV, TSV, NetCDF or HDF5.
-        Or a NumPy, Dask, Zarr, xarray, pandas or Arrow object. An opened source is returned as it is.
+        Or a NumPy, Dask, Zarr, xarray, pandas or Arrow object. An opened source takes only `by`.
     variable : str, optional
         The array to read from a group, such as ``"obsm/X_pca"``, or a table's column of vectors.
         Needed only where there are several.
@@ -80,22 +82,33 @@ def open_data(
     options = ReadOptions(
         variable, sample_dim, columns, missing_chunks, storage_options, by, encoding, delimiter, decimal, header
     )
-    loaded = _load(path, options)
+    if not isinstance(path, RowSource):
+        return _open(Location.parse(path, storage_options) if is_path(path) else path, options)
+    options.allow("data that is already open")
+    if storage_options and not is_path(by):
+        raise InputError(f"{option('storage_options')} does not apply to data that is already open.")
+    if isinstance(by, str) and path.reopen and not storage_options:
+        return path.reopen(by)
+    return path if by is None else LabelledSource(path, _labels(path, path, None, options))
+
+
+def _open(thing: Any, options: ReadOptions) -> RowSource:
+    loaded = _load(thing, options)
     source = _as_source(loaded, options)
     # A table that has the column `by` has already taken its labels from it.
-    if by is None or (source is not path and source.labelled):
-        return source
-    return LabelledSource(source, _labels(loaded, source, path, options))
+    if options.by is not None and not source.labelled:
+        source = LabelledSource(source, _labels(loaded, source, thing, options))
+    source.reopen = partial(_reopen, thing, options)
+    return source
+
+
+def _reopen(thing: Any, options: ReadOptions, by: str) -> RowSource:
+    return _open(thing, replace(options, by=by))
 
 
 def _load(thing: Any, options: ReadOptions) -> Loaded:
-    if isinstance(thing, RowSource):
-        options.allow("data that is already open")
-        if options.storage_options and not is_path(options.by):
-            raise InputError(f"{option('storage_options')} does not apply to data that is already open.")
-        return thing
-    if is_path(thing):
-        return load_path(Location.parse(thing, options.storage_options), options)
+    if isinstance(thing, Location):
+        return load_path(thing, options)
     if isinstance(thing, list | tuple) and thing and all(map(is_path, thing)):
         return load_listed(thing, options)
     return format_of_object(thing).load().load_object(thing, options)
@@ -111,7 +124,7 @@ def _as_source(loaded: Loaded, options: ReadOptions) -> RowSource:
     return loaded
 
 
-def _labels(loaded: Loaded, source: RowSource, path: Any, options: ReadOptions) -> Labels:
+def _labels(loaded: Loaded, source: RowSource, thing: Any, options: ReadOptions) -> Labels:
     by = options.by
     if not is_path(by):
         module = format_of_object(by).load()
@@ -123,7 +136,7 @@ def _labels(loaded: Loaded, source: RowSource, path: Any, options: ReadOptions) 
         if inside is not None:
             _check_dimension(inside.array, source)
             return inside
-    labels = _labels_at_path(source.n_rows, path, options)
+    labels = _labels_at_path(source.n_rows, thing, options)
     if labels is not None:
         return labels
     choices = label_choices(loaded, source.n_rows) if isinstance(loaded, Group) else source.label_choices
@@ -133,9 +146,10 @@ def _labels(loaded: Loaded, source: RowSource, path: Any, options: ReadOptions) 
     )
 
 
-def _labels_at_path(n_rows: int, path: Any, options: ReadOptions) -> Labels | None:
+def _labels_at_path(n_rows: int, thing: Any, options: ReadOptions) -> Labels | None:
     # Options meant for the data's store would confuse a store of another kind.
-    same_store = not is_path(path) or str(path).partition("://")[0] == str(options.by).partition("://")[0]
+    protocol, is_url, _ = str(options.by).partition("://")
+    same_store = is_url and (not isinstance(thing, Location) or thing.is_local or thing.name.startswith(protocol))
     location = Location.parse(options.by, options.storage_options if same_store else None)
     found = find(location, ReadOptions())
     if found is None:

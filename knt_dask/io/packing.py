@@ -1,5 +1,6 @@
 """The CF conventions for packed values and missing cells, as NetCDF and xarray write them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,16 @@ from knt_dask.io.stored import StoredArray
 
 NETCDF_FLOAT_FILL = 9.969209968386869e36
 """What NetCDF leaves in cells that were never written."""
+_ATTRIBUTES = (
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
+    *("coordinates", "bounds", "encoding-type"),
+)
+
+
+def cf_attributes(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that bear on reading an array, or on choosing it from its group."""
+    values = {key: stored[key] for key in _ATTRIBUTES if key in stored}
+    return {key: each.decode(errors="replace") if isinstance(each, bytes) else each for key, each in values.items()}
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Packing:
                 tuple(mark for mark in marks if not np.isnan(mark)),
                 float(np.asarray(attrs.get("scale_factor", 1)).item()),
                 float(np.asarray(attrs.get("add_offset", 0)).item()),
-                array.dtype.kind == "i" and attrs.get("_Unsigned") in ("true", b"true", True),
+                array.dtype.kind == "i" and attrs.get("_Unsigned") in ("true", True),
             )
         except (TypeError, ValueError):
             raise InputError(

@@ -96,8 +96,6 @@ def _matches(pattern: Location) -> list[Location]:
 
 
 def _files_in_folder(folder: Location) -> list[Location]:
-    if folder.is_local:
-        folder.retried(lambda: os.listdir(folder.path))  # a search passes over a folder that it may not read
     paths = sorted(folder.files(), key=natural_order)
     if any(path.startswith(_TABLE_LOGS) for path in paths):
         raise InputError(

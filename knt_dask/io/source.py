@@ -54,7 +54,9 @@ class RowSource(ABC):
     labelled: bool = False
     """Whether pieces carry `labels`."""
     label_choices: tuple[str, ...] = ()
-    """Columns that were left out, and could have given labels."""
+    """Columns that could give labels."""
+    reopen: "Callable[[str], RowSource] | None" = None
+    """Opens the same data with the labels of this name."""
 
     def __repr__(self) -> str:
         labels = ", labelled" if self.labelled else ""

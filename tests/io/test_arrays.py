@@ -188,6 +188,24 @@ def test_parts_in_natural_order(tmp_path):
     assert "several kinds" in refusal(tmp_path)
 
 
+def test_linked_parts(tmp_path):
+    np.save(tmp_path / "blob.npy", X)
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts/0.npy").symlink_to(tmp_path / "blob.npy")
+    assert_array_equal(read(tmp_path / "parts"), X)
+    (tmp_path / "parts/1.npy").symlink_to(tmp_path / "gone.npy")
+    assert "1.npy does not exist" in refusal(tmp_path / "parts")
+
+
+def test_a_file_that_may_not_be_read(tmp_path, monkeypatch):
+    def denied(path, *_, **__):
+        raise PermissionError(13, "Permission denied", path)
+
+    np.save(tmp_path / "x.npy", X)
+    monkeypatch.setattr("knt_dask.io.location.open", denied, raising=False)  # modes do not bind root
+    assert "x.npy may not be read" in refusal(tmp_path / "x.npy")
+
+
 def test_a_file_for_each_vector(tmp_path):
     for index in range(12):
         np.save(tmp_path / f"{index}.npy", X[index])
@@ -225,10 +243,14 @@ def test_netcdf(tmp_path, engine):
     dataset.to_netcdf(tmp_path / "x.nc", engine=engine, encoding={"x": packed})
     assert_allclose(read(tmp_path / "x.nc"), values, atol=0.00051)
     assert labels(tmp_path / "x.nc", by="kind") == kinds
-    with xr.open_dataset(tmp_path / "x.nc", engine=engine) as lazy:
-        assert_allclose(read(lazy), values, atol=0.00051)
     (tmp_path / "cut.nc").write_bytes((tmp_path / "x.nc").read_bytes()[:-500])
     assert "damaged" in refusal(tmp_path / "cut.nc")
+
+
+def test_a_lazily_opened_dataset(tmp_path):
+    xr.DataArray(X, name="x").to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
+    with xr.open_dataset(tmp_path / "x.nc", engine="h5netcdf") as lazy:
+        assert_array_equal(read(lazy), X)
 
 
 def test_hdf5_chunks_that_were_never_written(tmp_path):

@@ -58,6 +58,7 @@ def test_a_label_column_is_left_out_of_the_numbers(tmp_path):
     array.to_dataset(name="x").to_zarr(tmp_path / "x.zarr")
     for data in (FRAME, array, *tmp_path.iterdir()):
         assert labels(data, by="kind") == KINDS
+        assert labels(knt.open_data(knt.open_data(data), by="kind")) == KINDS
         assert "'kind'" in refusal(data, by="sort")
     assert_array_equal(read(FRAME.assign(kind=CODES), by="kind"), X)
 
@@ -90,6 +91,15 @@ def test_h5ad_categories(tmp_path):
     with h5py.File(tmp_path / "x.h5ad", "w") as file:
         file["X"], file["obs/kind/codes"], file["obs/kind/categories"] = X, CODES, NAMES[:3].tolist()
     assert labels(tmp_path / "x.h5ad", by="obs/kind") == KINDS
+
+
+def test_a_header_cannot_shift_the_labels(tmp_path):
+    path = tmp_path / "kind.csv"
+    path.write_text("kind\n" + "a\nb\n" * 5)
+    assert labels(X[:10], by=path) == list("ab" * 5)
+    assert "one label too few" in refusal(X[:11], by=path)
+    path.write_text("a\nb\n" * 5)
+    assert "10 labels" in refusal(X[:9], by=path)
 
 
 def test_labels_that_do_not_match_the_rows():

@@ -7,21 +7,15 @@ from functools import partial
 from typing import Any
 
 import h5py
-import numpy as np
 
 from knt_dask.errors import InputError
 from knt_dask.io.location import Location, digest
 from knt_dask.io.options import ARRAY_OPTIONS, ReadOptions
-from knt_dask.io.packing import NETCDF_FLOAT_FILL
+from knt_dask.io.packing import NETCDF_FLOAT_FILL, cf_attributes
 from knt_dask.io.pieces import spans
 from knt_dask.io.source import piece_rows
 from knt_dask.io.stored import Blocks, Entry, Group, Reader, StoredArray, along, is_real
 from knt_dask.io.wording import damaged, option, printable
-
-_ATTRIBUTES = (
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"),
-    *("coordinates", "bounds", "encoding-type"),
-)
 
 
 class _Dataset(StoredArray):
@@ -32,7 +26,7 @@ class _Dataset(StoredArray):
         scales = [list(dim.values()) for dim in dataset.dims] if self.shape else []
         if scales and all(scales):
             self.dims = tuple(scale[0].name.rpartition("/")[2] for scale in scales)
-        self.attrs = _attributes(dataset)
+        self.attrs = cf_attributes(dataset.attrs)
         if "categories" in dataset.attrs:
             self.attrs["categories"] = True
         if self.dtype.kind == "f" and float(dataset.fillvalue) == NETCDF_FLOAT_FILL:
@@ -72,7 +66,9 @@ class FileGroup(Group):
 
         def visit(path: str, node: Any) -> None:
             if isinstance(node, h5py.Dataset):
-                found[path] = Entry(node.shape or (), is_real(node.dtype) and not node.is_scale, _attributes(node))
+                found[path] = Entry(
+                    node.shape or (), is_real(node.dtype) and not node.is_scale, cf_attributes(node.attrs)
+                )
 
         with _opened(self.location, self.name) as file:
             file[self.root].visititems(visit)
@@ -86,7 +82,7 @@ class FileGroup(Group):
     def group_attrs(self, path: str) -> Mapping[str, Any]:
         with _opened(self.location, self.name) as file:
             node = file[self.root].get(path or ".")
-            return {} if node is None else _attributes(node)
+            return {} if node is None else cf_attributes(node.attrs)
 
 
 def load_file(location: Location, options: ReadOptions) -> FileGroup:
@@ -114,14 +110,6 @@ def _opened(location: Location, what: str) -> Iterator[h5py.File]:
         raise InputError(f"{location.name} is locked by a program that is writing to it. Let it finish.") from None
     except (OSError, KeyError, RuntimeError) as error:
         raise damaged(what, error) from None
-
-
-def _attributes(node: Any) -> dict[str, Any]:
-    values = {key: node.attrs[key] for key in _ATTRIBUTES if key in node.attrs}
-    return {
-        key: value.decode(errors="replace") if isinstance(value, bytes | np.bytes_) else value
-        for key, value in values.items()
-    }
 
 
 def _is_written(dataset: h5py.Dataset) -> bool:

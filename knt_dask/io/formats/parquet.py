@@ -17,7 +17,7 @@ from knt_dask.io.layout import SAMPLE_ROWS, Layout, Rows, Schema, arrow_labels, 
 from knt_dask.io.location import Location
 from knt_dask.io.options import TABLE_OPTIONS, ReadOptions
 from knt_dask.io.parts import for_each
-from knt_dask.io.source import RowSource, partition_rows, piece_rows
+from knt_dask.io.source import PIECE_BYTES, RowSource, partition_rows, piece_rows
 from knt_dask.io.tables import Segment, TableSource
 from knt_dask.io.wording import EmptyInput, damaged, names, option, quoted
 
@@ -168,9 +168,9 @@ def _sample(files: list[_File], column: str) -> Iterator[pa.Array]:
 
 def _segments(file: _File, layout: Layout, step: int, is_part: bool) -> Iterator[Segment]:
     first_group = first_row = rows = 0
-    held = min(max(size for _, size in file.groups), _COLUMN_BYTES * len(layout.fields))
-    # Arrow's levels and growing buffers for a batch of vectors.
-    held += 3 * min(max(size for _, size in file.groups), 4 * _COLUMN_BYTES) * bool(layout.widths)
+    largest = max(size for _, size in file.groups)
+    # The pages, then Arrow's levels and growing buffers for one batch.
+    held = min(largest, _COLUMN_BYTES * len(layout.fields)) + 3 * min(largest, PIECE_BYTES)
     for end, (count, _) in enumerate(file.groups, start=1):
         rows += count
         if rows >= step or end == len(file.groups):

@@ -1,4 +1,4 @@
-"""xarray objects, and classic NetCDF files, which xarray opens."""
+"""xarray objects."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,12 +10,10 @@ import xarray as xr
 from knt_dask.errors import InputError
 from knt_dask.io.formats.dask_array import DaskArray
 from knt_dask.io.formats.memory import check_dense
-from knt_dask.io.location import Location, digest
 from knt_dask.io.options import ARRAY_OPTIONS, ReadOptions
-from knt_dask.io.packing import NETCDF_FLOAT_FILL
 from knt_dask.io.source import piece_rows
 from knt_dask.io.stored import Blocks, Entry, Group, Reader, StoredArray, along, content_digest, is_real
-from knt_dask.io.wording import damaged, printable
+from knt_dask.io.wording import printable
 
 _UNNAMED = "the data"
 
@@ -23,13 +21,12 @@ _UNNAMED = "the data"
 class _LazyVariable(StoredArray):
     """A variable in memory, or one that xarray loads from its file slice by slice."""
 
-    def __init__(self, variable: xr.Variable, name: str, file: Location | None) -> None:
-        self.variable, self.name, self.file = variable, name, file
+    def __init__(self, variable: xr.Variable, name: str) -> None:
+        self.variable, self.name = variable, name
         self.shape, self.dtype = variable.shape, variable.dtype
         if not isinstance(self.dtype, np.dtype):
             self.variable = xr.Variable(variable.dims, variable.to_numpy())  # a pandas extension array
             self.dtype = self.variable.dtype
-        self.local_paths = file.local_paths if file else ()
 
     def edges(self, axis: int) -> Sequence[int]:
         rows = self.variable.encoding.get("preferred_chunks", {}).get(self.variable.dims[axis])
@@ -40,15 +37,12 @@ class _LazyVariable(StoredArray):
         return Reader(partial(_blocks, self.variable[along(axis, start, stop)], axis, start, step))
 
     def fingerprint(self) -> str:
-        if self.file:
-            return digest([self.file.stamp(), self.name.removeprefix(self.file.name)])
         return content_digest(block for _, block in self.reader(0, 0, self.shape[0]).read())
 
 
 class DatasetGroup(Group):
-    def __init__(self, dataset: xr.Dataset, file: Location | None = None) -> None:
-        self.dataset, self.file = dataset, file
-        self.name = file.name if file else "the xarray object"
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset, self.name = dataset, "the xarray object"
 
     def entries(self) -> dict[str, Entry]:
         return {
@@ -60,15 +54,13 @@ class DatasetGroup(Group):
         variable = {str(key): each for key, each in self.dataset.variables.items()}.get(path)
         if variable is None:
             return None
-        name = f"{self.name}/{printable(path)}" if self.file else printable(path)
+        name = printable(path)
         if variable.chunks is not None:
             array: StoredArray = DaskArray(variable.data, name)
         else:
             check_dense(variable._data, name)
-            array = _LazyVariable(variable, name, self.file)
+            array = _LazyVariable(variable, name)
         array.dims, array.attrs = tuple(map(str, variable.dims)), dict(variable.attrs)
-        if self.file and array.dtype.kind == "f":
-            array.attrs = {"_FillValue": NETCDF_FLOAT_FILL, **array.attrs}
         array.coordinates = {
             axis: self.dataset.indexes[dim] for axis, dim in enumerate(variable.dims) if dim in self.dataset.indexes
         }
@@ -86,22 +78,6 @@ def load_object(thing: Any, options: ReadOptions) -> Group:
     group = DatasetGroup(array.to_dataset(name=name))
     group.default = name
     return group
-
-
-def load_file(location: Location, options: ReadOptions) -> Group:
-    options.allow("a NetCDF file", "variable", *ARRAY_OPTIONS)
-    if not location.is_local or location.read(0, 4) == b"CDF\x05":
-        raise InputError(
-            f"{location.name} is classic NetCDF, which is read only from a local disk and not in its CDF-5 form. "
-            "Convert it to NetCDF-4 or Zarr."
-        )
-    try:
-        dataset = xr.open_dataset(location.path, engine="scipy", decode_cf=False, cache=False)
-    except (OSError, ValueError, TypeError, IndexError) as error:
-        raise damaged(location.name, error) from None
-    # Text is stored as arrays of single letters, which this joins. Numbers stay as stored.
-    text = xr.decode_cf(dataset, mask_and_scale=False, decode_times=False, decode_timedelta=False)
-    return DatasetGroup(text, location)
 
 
 def _blocks(variable: xr.Variable, axis: int, start: int, step: int) -> Blocks:

@@ -6,14 +6,13 @@ from functools import partial
 from typing import NamedTuple
 
 import dask
-import numpy as np
 import pyarrow as pa
 
-from knt_dask.core.arrays import Array
 from knt_dask.errors import InputError
 from knt_dask.io.cells import to_number, to_vector
 from knt_dask.io.formats.csv.dialect import detect_decimal, detect_delimiter, given_delimiter
 from knt_dask.io.formats.csv.heading import Heading, Kind, counts_rows, find_heading
+from knt_dask.io.formats.csv.label_file import read_labels as read_labels
 from knt_dask.io.formats.csv.parse import Blocks, Grammar
 from knt_dask.io.formats.csv.scan import Scan, count_rows
 from knt_dask.io.formats.csv.text import LEGACY, Record, TextFile, encoded_size, records, split_lines
@@ -77,26 +76,6 @@ def load_file(location: Location, options: ReadOptions) -> RowSource:
 
 def load_parts(name: str, locations: Sequence[Location], options: ReadOptions) -> RowSource:
     return open_parts(name, locations, partial(load_file, options=options))
-
-
-def read_labels(location: Location, n_rows: int) -> Array:
-    """One label a line, perhaps after a row index. Their number shows whether there is a header."""
-    file = TextFile.at(location, None)
-    with file.open() as stream:
-        lines = split_lines(file.decode(stream.read()[file.start :], 1)[0])
-    if len(lines) > n_rows + 1 or (len(lines) > n_rows and not lines[-1].strip()):
-        while lines and not lines[-1].strip():
-            lines.pop()
-    labels = np.full(len(lines), None, dtype=object)
-    rows = list(records(lines, "," if ".csv" in location.path.lower() else "\t"))
-    has_index = bool(rows) and len(rows[0].cells) == 2 and not rows[0].cells[0]
-    for row in rows:
-        if len(row.cells) != 1 + has_index:
-            raise InputError(
-                f"Line {row.line} of {location.name} has {len(row.cells)} fields. A file for {option('by')} has one."
-            )
-        labels[row.line - 1] = row.cells[-1].strip()
-    return labels[1:] if len(labels) == n_rows + 1 else labels
 
 
 def _head(file: TextFile) -> _Head:

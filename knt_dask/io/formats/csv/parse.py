@@ -22,6 +22,7 @@ from knt_dask.io.wording import option, quoted
 _NULLS = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper(), cell.title())})
 # The bytes, the text, its lines, and Arrow's copy with its offsets and columns.
 _BYTES_PER_BYTE = 12
+_BYTES_PER_COLUMN = 2**14
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class Blocks(Segment):
         self.grammar, self.blocks = grammar, [block for block in blocks if block.n_rows]
         self.n_rows = sum(block.n_rows for block in blocks)
         self.read_bytes = _BYTES_PER_BYTE * min(2 * BLOCK_BYTES, max(block.size for block in blocks))
+        self.read_bytes += _BYTES_PER_COLUMN * len(grammar.names)
 
     def read(self, layout: Layout, *inputs: Any) -> Iterator[Rows]:
         with self.grammar.file.open() as stream:
