@@ -23,7 +23,7 @@ class Terminal:
         self._noticed: set[str] = set()
 
     def hide(self, options: Any, secret: bool = False) -> None:
-        """Keep the credentials among storage options out of whatever is printed from now on."""
+        """Keep the credentials among storage options out of later errors and notices, which may quote libraries."""
         if isinstance(options, Mapping):
             for key, value in options.items():
                 self.hide(value, secret or bool(_SECRET_KEY.search(key)))
@@ -34,28 +34,29 @@ class Terminal:
             self.substitute(options, "***")
 
     def substitute(self, text: str, shown: str) -> None:
+        """In errors and notices. Results are spared: a dummy credential such as "test" would garble them."""
         self._substitutes[text] = shown
 
     def say(self, text: str = "", *, style: str = "") -> None:
         """A paragraph. It is wrapped and styled only on a terminal."""
-        self._print(sys.stdout, text, style, wrap=True)
+        _print(sys.stdout, text, style, wrap=True)
 
     def line(self, text: str) -> None:
         """A line that must stay whole, such as a command to copy."""
-        self._print(sys.stdout, text)
+        _print(sys.stdout, text)
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
         """Aligned columns under the heading `rows[0]`."""
         from rich.cells import cell_len, set_cell_size
 
-        cells = [[self._plain(cell) for cell in row] for row in rows]
+        cells = [[_plain(cell) for cell in row] for row in rows]
         widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
         for index, row in enumerate(cells):
             text = "  ".join(map(set_cell_size, row, widths)).rstrip()
-            self._print(sys.stdout, text, "dim" if index == 0 else "", "  ")
+            _print(sys.stdout, text, "dim" if index == 0 else "", "  ")
 
     def bullet(self, text: str) -> None:
-        self._print(sys.stdout, text, indent="  - ", wrap=True)
+        _print(sys.stdout, text, indent="  - ", wrap=True)
 
     def json(self, value: Any) -> None:
         print(json.dumps(value, allow_nan=False), flush=True)
@@ -65,10 +66,10 @@ class Terminal:
         for notice in notices:
             if notice not in self._noticed:
                 self._noticed.add(notice)
-                self._print(sys.stderr, f"Note: {_one_line(notice)}", "yellow", wrap=True)
+                _print(sys.stderr, f"Note: {self._message(notice)}", "yellow", wrap=True)
 
     def error(self, message: str) -> None:
-        self._print(sys.stderr, f"Error: {_one_line(message)}", "red")
+        _print(sys.stderr, f"Error: {self._message(message)}", "red")
 
     @contextmanager
     def progress(self) -> Iterator[None]:
@@ -95,34 +96,35 @@ class Terminal:
         def show(label: str, done: int, total: int) -> None:
             if bar.tasks[0].finished and done < total:
                 bar.reset(task)
-            bar.update(task, description=self._plain(label), completed=done, total=total)
+            bar.update(task, description=_plain(label), completed=done, total=total)
 
         with bar, observe(show):
             yield
 
-    def _plain(self, text: str) -> str:
+    def _message(self, text: str) -> str:
         for hidden in sorted(self._substitutes, key=len, reverse=True):
             text = text.replace(hidden, self._substitutes[hidden])
-        if re.search(r"://\S*[@?]", text):
-            from knt_dask.io import redact
-
-            text = redact(text)
-        return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-    def _print(self, stream: TextIO, text: str, style: str = "", indent: str = "", wrap: bool = False) -> None:
-        text = indent + self._plain(text)
-        if not stream.isatty():
-            print(text, file=stream, flush=True)
-            return
-        from rich.console import Console
-        from rich.text import Text
-
-        if wrap:
-            width = min(shutil.get_terminal_size().columns, _WIDEST)
-            hanging = " " * len(indent)
-            text = textwrap.fill(text, width, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False)
-        Console(file=stream, soft_wrap=True).print(Text(text, style))
+        return re.sub(r"\s*\n\s*", " ", text.strip())
 
 
-def _one_line(text: str) -> str:
-    return re.sub(r"\s*\n\s*", " ", text.strip())
+def _print(stream: TextIO, text: str, style: str = "", indent: str = "", wrap: bool = False) -> None:
+    text = indent + _plain(text)
+    if not stream.isatty():
+        print(text, file=stream, flush=True)
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    if wrap:
+        width = min(shutil.get_terminal_size().columns, _WIDEST)
+        hanging = " " * len(indent)
+        text = textwrap.fill(text, width, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False)
+    Console(file=stream, soft_wrap=True).print(Text(text, style))
+
+
+def _plain(text: str) -> str:
+    if re.search(r"://\S*[@?]", text):
+        from knt_dask.io import redact
+
+        text = redact(text)
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

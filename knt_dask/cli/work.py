@@ -2,11 +2,11 @@
 
 import os
 import shutil
+import stat
 import sys
 import tempfile
 from argparse import Namespace
 from contextlib import ExitStack, nullcontext
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import knt_dask as knt
@@ -34,11 +34,11 @@ class Work(ExitStack):
 
     def open(self, path: str, **more: Any) -> "RowSource":
         """The data under the reading flags. "-" is standard input."""
-        piped = path == "-" or Path(path).is_fifo()
         name = "standard input" if path == "-" else path
-        source = knt.open_data(self._spool(path, name) if piped else path, **flags.READING.given(self._args), **more)
-        if piped:
-            source.name = name
+        spool = self._spool(path, name) if path == "-" or _is_pipe(path) else None
+        source = knt.open_data(spool or path, **flags.READING.given(self._args), **more)
+        if spool:
+            source.name, source.notices = name, tuple(notice.replace(spool, name) for notice in source.notices)
         self._terminal.notices(source.notices)
         return source
 
@@ -51,3 +51,7 @@ class Work(ExitStack):
         with open(spool, "wb") as copy, nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe:
             shutil.copyfileobj(pipe, copy)
         return spool
+
+
+def _is_pipe(path: str) -> bool:
+    return os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)

@@ -104,6 +104,12 @@ def test_storage_options_are_never_printed(run, monkeypatch, flags):
     assert "hunter2" not in run(f"validate good.npy {flags}").error
 
 
+def test_a_dummy_credential_does_not_garble_the_result(run, monkeypatch):
+    source = knt.open_data("good.npy")
+    monkeypatch.setattr(knt, "open_data", lambda path, storage_options: source)
+    assert "300 rows" in run("""test good.npy --storage-options '{"secret": "rows"}'""").out
+
+
 def test_credentials_in_a_url_are_never_printed(run, monkeypatch):
     url = "http://ann:hunter2@127.0.0.1/rows.npy?signature=hunter2"
     monkeypatch.setattr(knt, "open_data", raising(ValueError(f"refused: {url}")))

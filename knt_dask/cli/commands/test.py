@@ -32,6 +32,8 @@ def run(args: Namespace, terminal: Terminal) -> Status:
         wording.show_result(terminal, source.name, result)
         if report is not None:
             wording.show_findings(terminal, report)
+        elif result.reject:
+            terminal.say("To see what departs and where, add --html report.html.", style="dim")
     if report is not None:
         write_page(args, terminal, report)
     return Status.DONE

@@ -68,7 +68,7 @@ def _show(terminal: Terminal, report: "knt.ValidationReport") -> None:
 
 def _group_row(group: "knt.GroupResult") -> tuple[str, ...]:
     if group.result is None or group.adjusted_pvalue is None:
-        return group.label, f"{group.n:,}", "", "", "", f"untested: {group.reason}"
+        return group.label, f"{group.n:,}", "", "", "", f"untested. {group.reason}"
     effect = f"{group.result.mmd:.3g}", wording.interval(group.result.mmd_interval)
     return group.label, f"{group.n:,}", *effect, wording.pvalue(group.adjusted_pvalue), group.status
 
