@@ -1,0 +1,84 @@
+"""Frameworks are imported inside fixtures: an absent one fails these tests, and does not touch the others."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+import knt_dask as knt
+from tests.integrations.examples import EXAMPLES
+
+pytestmark = pytest.mark.frameworks
+
+
+@pytest.fixture(scope="module")
+def dagster(private_process):
+    import dagster
+
+    return dagster
+
+
+@pytest.fixture
+def run_with_check(dagster):
+    from knt_dask.integrations.dagster import validation_check
+
+    def run(*arguments, value=None, partitions=None, partition_key=None, **options):
+        upstream = dagster.asset(name="upstream", partitions_def=partitions)(lambda: value)
+        downstream = dagster.asset(name="downstream", deps=[upstream], partitions_def=partitions)(lambda: None)
+        check = validation_check(upstream, *arguments, **options)
+        return dagster.materialize([upstream, downstream, check], partition_key=partition_key, raise_on_error=False)
+
+    return run
+
+
+def materialized(run):
+    return [event.asset_key.to_user_string() for event in run.get_asset_materialization_events()]
+
+
+@pytest.mark.parametrize(("store", "passes"), [("good", True), ("bad", False)])
+def test_the_example_indexes_only_good_data(dagster, stores, monkeypatch, store, passes):
+    monkeypatch.setenv("EMBEDDINGS", stores[store])
+    defs = runpy.run_path(str(EXAMPLES / "dagster_assets.py"))["defs"]
+    run = dagster.materialize([*defs.assets, *defs.asset_checks], raise_on_error=False)
+    [check] = run.get_asset_check_evaluations()
+    assert run.success is check.passed is passes
+    assert materialized(run) == ["embeddings", "search_index"][: 1 + passes]
+
+    report = knt.validate(stores[store], tolerance=0.05)
+    metadata = {name: entry.value for name, entry in check.metadata.items()}
+    assert (metadata["n"], metadata["d"], metadata["tolerance"]) == (400, 4, 0.05)
+    assert (metadata["mmd_low"], metadata["mmd_high"]) == pytest.approx(report.result.mmd_interval)
+    assert metadata["findings"] == [finding.message for finding in report.findings]
+    assert isinstance(check.metadata["mmd"], dagster.FloatMetadataValue), "only numbers are plotted over time"
+    assert report.summary() in check.description
+
+
+def test_a_check_that_cannot_run_blocks(run_with_check, stores):
+    run = run_with_check(stores["holed"])
+    assert materialized(run) == ["upstream"]
+    assert "row 7" in run.get_step_failure_events()[0].event_specific_data.error.to_string()
+
+
+def test_a_check_that_does_not_block_only_warns(dagster, run_with_check, stores):
+    run = run_with_check(stores["bad"], blocking=False)
+    [check] = run.get_asset_check_evaluations()
+    assert (check.passed, check.severity) == (False, dagster.AssetCheckSeverity.WARN)
+    assert materialized(run) == ["upstream", "downstream"]
+
+
+def test_an_array_as_the_value_with_options_of_both_kinds(run_with_check):
+    rows = np.random.default_rng(0).normal(size=(300, 3))
+    [check] = run_with_check(value=rows, columns=[0, 1], mean=5, cov=1).get_asset_check_evaluations()
+    assert (check.passed, check.metadata["d"].value) == (False, 2)
+
+
+@pytest.mark.parametrize("key", ["good", "bad"])
+def test_a_function_finds_the_store_of_a_partition(dagster, run_with_check, stores, key):
+    run = run_with_check(
+        lambda context: stores[context.run.tags["dagster/partition"]],
+        partitions=dagster.StaticPartitionsDefinition(["good", "bad"]),
+        partition_key=key,
+        tolerance=0.05,
+    )
+    assert [check.passed for check in run.get_asset_check_evaluations()] == [key == "good"]
+    assert ("downstream" in materialized(run)) == (key == "good")
