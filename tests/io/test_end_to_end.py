@@ -20,7 +20,7 @@ def test_worker_processes_in_another_folder_give_the_result_of_the_array(tmp_pat
     values = sample(60, 3)
     frame = pd.DataFrame(values, columns=list("abc"))
     expected = result_of(values)
-    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
         monkeypatch.chdir(tmp_path)
         zarr.create_array("x.zarr", data=values, chunks=(7, 2))
         np.savez_compressed("x.npz", values)

@@ -1,7 +1,8 @@
 """NetCDF before version 4, which SciPy maps into memory."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -66,7 +67,10 @@ def load_file(location: Location, options: ReadOptions) -> Group:
             f"{location.name} is classic NetCDF, which is read only from a local disk and not in its CDF-5 form. "
             "Convert it to NetCDF-4 or Zarr."
         )
-    return _File(location)
+    # SciPy warns as it discards a file that it could not finish opening.
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        return _File(location)
+    raise damaged(location.name, "its header does not match its contents")
 
 
 @contextmanager
