@@ -21,8 +21,10 @@ from benchmarks.simulate import repeat, table_head, table_row
 COLUMNS, ALPHA = 64, 0.05
 LINEAR = {"degree": 1, "gamma": 1.0, "coef0": 0}
 # Rows, columns, n_components, options. With fewer components than columns, the features lose part of the space.
+# With more columns than rows the spectrum is flat, so that only the leading directions are tested.
 LEVEL_CASES = [
     (300, 100, None, {}),
+    (520, 1000, None, {}),
     (1000, 256, 64, {}),
     (10_000, 64, 32, {"method": "nystrom", "landmarks": 256}),
 ]
@@ -50,7 +52,7 @@ def scale(arguments):
 
 
 def false_alarm(n, d, components, options, rng, run):
-    rows = 3 + rng.standard_normal((n, d)) / np.sqrt(np.arange(1, d + 1))
+    rows = 3 + rng.standard_normal((n, d)) / np.sqrt(np.arange(1, d + 1) if d < n else 1)
     inner = {"inner_kernel": "polynomial", "inner_params": {**LINEAR, "n_components": components}}
     return knt.normality_test(rows, **inner, **options, n_resamples=199, alpha=ALPHA, rng=run).reject
 

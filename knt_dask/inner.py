@@ -25,6 +25,11 @@ _PROBE_ROWS = 1024
 # The rotation test is cubic in the rows where they fill the space.
 _MOST_ROTATED_ROWS = 500
 _LOW_SHARE = 0.5
+_NEGLIGIBLE = 1e-10
+_TOO_NARROW = (
+    "The inner kernel is so narrow that most rows are orthogonal in its space, which leaves nothing to test. "
+    "Scale the data, or give a smaller gamma in inner_params (--inner-params)."
+)
 
 
 def open_rows(data: Any, options: Options) -> RowSource:
@@ -105,6 +110,9 @@ def _whole_space(table: Table, kernel: InnerKernel, options: Options) -> KernelS
     notices: tuple[str, ...] = ()
     would_rotate = options.calibration == "auto" and options.rank is None and not options.whiten
     if would_rotate and _MOST_ROTATED_ROWS < n < 2 * effective_dimension(basis.eigenvalues):
+        last, following = basis.eigenvalues[n // 2 - 1 : n // 2 + 1]
+        if last - following < _NEGLIGIBLE * last:  # Rounding would pick the directions.
+            raise InputError(_TOO_NARROW)
         # The leading components of a Gaussian sample have the null law of a sample with that few columns.
         coordinates = coordinates[:, : n // 2]
         notices = (
@@ -126,8 +134,10 @@ def _feature_space(table: Table, kernel: InnerKernel, n_held: int, seed: int) ->
     basis = Basis.of(sample.gram[held, held], precision)
     features = FeatureMap(kernel, sample.items[held], basis.kernel_means, basis.projection())
     probed = features.project(sample.gram[probes, held])
-    check_resumed(table, probed)
     share = share_kept(probed, sample.gram[probes, probes])
+    if share < _NEGLIGIBLE:
+        raise InputError(_TOO_NARROW)
+    check_resumed(table, probed)
     notice = (
         f"The features hold {share:.0%} of the variance in the inner kernel's space, and the rest went untested. "
         "Raise n_components in inner_params (--inner-params), or widen the kernel (a smaller gamma)."

@@ -70,3 +70,9 @@ def test_nan_for_a_row_outside_the_sample_is_never_omitted(small_features):
 def test_bad_gram_matrices(small_features, n, spoil, message):
     with pytest.raises(knt.InputError, match=message):
         run(spoil(ROWS[:n] @ ROWS[:n].T), "precomputed")
+
+
+@pytest.mark.parametrize("components", [None, 16])
+def test_a_kernel_under_which_all_rows_are_orthogonal(components):
+    with pytest.raises(knt.InputError, match="so narrow"):
+        run(np.arange(510.0)[:, None], params={"gamma": 100, "n_components": components})

@@ -17,15 +17,16 @@ def rbf(first: Array, second: Array, *, gamma: float | None = None) -> Array:
     gamma = 1 / first.shape[1] if gamma is None else gamma
     # About a nearby origin, the expansion of the squared distance does not cancel.
     first, second = first - second[0], second - second[0]
-    left = np.column_stack([2 * first, -squared_norms(first), -np.ones(len(first))])
-    right = np.column_stack([second, np.ones(len(second)), squared_norms(second)])
-    exponents = (gamma * left) @ right.T
-    return np.exp(exponents, out=exponents)
+    with np.errstate(over="ignore", invalid="ignore"):
+        left = np.column_stack([2 * first, -squared_norms(first), -np.ones(len(first))])
+        right = np.column_stack([second, np.ones(len(second)), squared_norms(second)])
+        exponents = (gamma * left) @ right.T
+        return np.exp(exponents, out=exponents)
 
 
 def polynomial(first: Array, second: Array, *, degree: int = 3, gamma: float | None = None, coef0: float = 1) -> Array:
     gamma = 1 / first.shape[1] if gamma is None else gamma
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         return ((gamma * first) @ second.T + coef0) ** degree
 
 
