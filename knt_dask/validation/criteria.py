@@ -92,7 +92,8 @@ class Normality(Criterion):
     result_type = NormalityResult
 
     def check_columns(self, source: RowSource) -> None:
-        self.audit_context(source)
+        if self.options.inner_kernel is None:
+            self.options.request(source.n_columns, source.precision)
 
     def audit_context(self, source: RowSource) -> dict[str, Any]:
         if self.options.inner_kernel is not None:

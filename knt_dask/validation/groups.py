@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask import limits
+from knt_dask.core.calibration import can_reject
 from knt_dask.engines.groups.census import Census, CensusFold
 from knt_dask.engines.groups.gather import run_gathered
 from knt_dask.engines.groups.lockstep import run_in_lockstep
@@ -85,7 +86,7 @@ def judge_groups(table: Table, criterion: Criterion, tolerance: float | None) ->
         )
     alpha, d = criterion.options.alpha, table.n_columns
     thorough = criterion.able_to_reject(alpha / len(testable), [sizes[group] for group in testable], d)
-    quick = criterion if alpha * (criterion.options.n_resamples + 1) >= 1 else thorough
+    quick = criterion if can_reject(alpha, criterion.options.n_resamples) else thorough
     answers = _run(table, census, testable, _GroupTest(quick, thorough, tolerance))
     answers = {group: _trusted(answer, criterion, alpha / len(testable)) for group, answer in answers.items()}
     if all(isinstance(answer, str) for answer in answers.values()):

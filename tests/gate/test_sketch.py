@@ -48,7 +48,7 @@ def test_the_effect_size_is_a_lower_bound_and_says_so():
     result = sketch.result()
     assert 0 < result.mmd < knt.normality_test(rows, sigma=sketch.sigma, n_resamples=19).mmd
     assert result.to_dict()["mmd_is_lower_bound"] is True and "mmd>=" in repr(result)
-    assert any("p-value is too large" in notice for notice in result.notices)
+    assert any("fewer than 4,000 rows" in notice for notice in result.notices)
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)
