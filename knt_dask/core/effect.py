@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtri
+
+from knt_dask.core.arrays import Array
 
 # The constant that Bennett's inequality leaves in the proof of the Type II bound.
 _BENNETT = 2 * (4 + math.sqrt(2)) / 3
@@ -13,7 +16,7 @@ _BENNETT = 2 * (4 + math.sqrt(2)) / 3
 class EffectSize(NamedTuple):
     """An estimate of Δ² whose variance is `fixed_variance + slope·Δ²`.
 
-    Intervals invert the test of each Δ with the variance at that Δ, so they stay honest close to zero.
+    Tests and intervals are taken on the scale where that variance is constant, so they stay honest near zero.
     """
 
     squared: float
@@ -21,29 +24,46 @@ class EffectSize(NamedTuple):
     slope: float
     bias: float = 0.0
     """The estimate's mean under the null. It shows when there are fewer rows than dimensions."""
+    skew: float = 0.0
+    """The third moment of a row's influence over n times its second."""
 
     @classmethod
-    def of(cls, squared: float, fixed_variance: float, sampling_variance: float, bias: float = 0.0) -> "EffectSize":
+    def of(
+        cls, squared: float, fixed_variance: float, sampling_variance: float, bias: float = 0.0, skew: float = 0.0
+    ) -> "EffectSize":
         """`sampling_variance` is the first-order variance from drawing the rows, at the estimate."""
-        fixed_variance = max(fixed_variance, 1e-300)
-        slope = max(sampling_variance, 0) / max(squared - bias, math.sqrt(fixed_variance))
-        return cls(float(squared), float(fixed_variance), float(slope), float(bias))
+        fixed_variance, sampling_variance = max(fixed_variance, 1e-300), max(sampling_variance, 0)
+        slope = sampling_variance / max(squared - bias, math.sqrt(fixed_variance))
+        skew = max(skew, 0) * sampling_variance / (sampling_variance + fixed_variance)
+        return cls(float(squared), float(fixed_variance), float(slope), float(bias), float(skew))
 
     @property
     def mmd(self) -> float:
         return math.sqrt(max(self.squared, 0))
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        z_squared = float(ndtri((1 - confidence) / 2)) ** 2
-        estimate, drift = max(self.squared - self.bias, 0), z_squared * self.slope / 2
-        reach = math.sqrt(drift * (drift + 2 * estimate) + z_squared * self.fixed_variance)
-        low, high = math.sqrt(max(estimate + drift - reach, 0)), math.sqrt(estimate + drift + reach)
+        z = -float(ndtri((1 - confidence) / 2))
+        estimate = max(self.squared - self.bias, 0)
+        centre, reach = estimate + z**2 * self.slope / 4, z * self._spread(estimate)
+        low = math.sqrt(centre - reach) if 2 * estimate > reach + z * self._spread(0) else 0.0
+        # A sample that lacks its rare far rows has both a low estimate and a low variance: Cornish and Fisher's term.
+        high = math.sqrt(centre + reach + (2 * z**2 + 1) / 6 * self.skew)
         return min(low, self.mmd), max(high, self.mmd)
 
     def log_pvalue_above(self, tolerance: float) -> float:
         """The logarithm of the one-sided p-value against Δ ≤ tolerance."""
-        spread = math.sqrt(self.fixed_variance + self.slope * tolerance**2)
-        return float(log_ndtr((tolerance**2 - self.squared + self.bias) / spread))
+        estimate, allowed = self.squared - self.bias, min(tolerance, 1e150) ** 2
+        return float(log_ndtr(2 * (allowed - estimate) / (self._spread(max(estimate, 0)) + self._spread(allowed))))
+
+    def _spread(self, squared: float) -> float:
+        return math.sqrt(self.fixed_variance + self.slope * squared)
+
+
+def influence_moments(influence: Array, n: int, weights: Array | None = None) -> tuple[float, float]:
+    """The variance that rows with these influences give to a mean over n of them, and its `EffectSize.skew`."""
+    centred = influence - np.average(influence, weights=weights)
+    second, third = (float(np.average(centred**power, weights=weights)) for power in (2, 3))
+    return second / (n - 1), third / (n * second) if second else 0.0
 
 
 class TypeTwoBound(NamedTuple):

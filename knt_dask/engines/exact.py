@@ -9,7 +9,7 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.calibration import Verdict
 from knt_dask.core.conditional import multiplier_shift
-from knt_dask.core.effect import EffectSize, TypeTwoBound
+from knt_dask.core.effect import EffectSize, TypeTwoBound, influence_moments
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.nulls.base import check_spread
@@ -195,10 +195,10 @@ class _Engine:
             notices += ("The null's spread is below rounding at this sigma, so the test can hardly reject.",)
         diagonal, null_variance = float(terms.diagonal.mean()), float(replicates[0].var()) / (n - 1) ** 2
         squared = (statistics[0] - diagonal) / (n - 1)
-        # Row means carry the noise of single pairs too, which adds twice the null's variance.
-        sampling_variance = float(influence.var(ddof=1)) / n - 2 * null_variance
+        sampling_variance, skew = influence_moments(influence, n)
         bias = (float(replicates[0].mean()) - diagonal) / (n - 1)
-        effect = EffectSize.of(squared, null_variance, sampling_variance, bias)
+        # Row means carry the noise of single pairs too, which adds twice the null's variance.
+        effect = EffectSize.of(squared, null_variance, sampling_variance - 2 * null_variance, bias, skew)
         critical = verdicts[view.name].critical_value
         bound = TypeTwoBound(squared, critical, diagonal - squared, float(terms.self_kernel.max()))
         rows = sample.rows if self.source_rows is None else self.source_rows[sample.rows]

@@ -8,6 +8,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.landmarks import LandmarkKernel, QuadraticForm, Standardiser
+from knt_dask.core.probes import norm_histogram
 from knt_dask.core.scores import Scores, ScoreSums
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import multiplier_bits, signs
@@ -24,8 +25,7 @@ class LensSums(NamedTuple):
     kernel: Array
     heights: Array
     """Σ N(x) for each null."""
-    norm_powers: Array
-    """Σ‖x‖² and Σ‖x‖⁴."""
+    norm_histogram: Array
     multiplied: Array
     """Σ z·(k - F): nulls by replicates by basis landmarks."""
 
@@ -76,7 +76,7 @@ class Lens:
                 group = multiplied[:, 8 * byte : 8 * (byte + _REPLICATE_BYTES)]
                 np.matmul(multipliers.T, residuals.astype(np.float32, copy=False), out=group)
         heights = np.exp(self._log_peaks - forms).sum(axis=0)
-        return LensSums(kernel, heights, np.array([norms.sum(), norms @ norms]), multiplied)
+        return LensSums(kernel, heights, norm_histogram(norms), multiplied)
 
 
 class _Response:

@@ -11,7 +11,8 @@ from knt_dask.core.calibration import Verdict
 from knt_dask.core.effect import TypeTwoBound
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.landmarks import Standardiser
-from knt_dask.core.span import Span, SpanEvidence, probed_effect
+from knt_dask.core.probes import Evidence, probed_effect
+from knt_dask.core.span import Span
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import generator, sample_positions
 from knt_dask.core.views import KernelView
@@ -115,11 +116,10 @@ class _ViewTest:
         draws = law.draw(generator(request.seed, "tail"), request.n_resamples)
         return Verdict.from_tail(statistic, law, request.alpha, draws), law.mean, law.variance
 
-    def evidence(self, index: int, sums: LensSums) -> SpanEvidence:
+    def evidence(self, index: int, sums: LensSums) -> Evidence:
         basis_means, probe_means = np.split(sums.kernel / self.n, [len(self.points)])
-        squares, fourths = sums.norm_powers / self.n
-        norm_variance = max(fourths / squares**2 - 1, 0) if self.request.sigma_follows_data else None
-        return SpanEvidence(self.n, basis_means, probe_means, sums.heights[index] / self.n, norm_variance)
+        height_mean, follows = sums.heights[index] / self.n, self.request.sigma_follows_data
+        return Evidence(self.n, basis_means, probe_means, height_mean, sums.norm_histogram, follows)
 
 
 class _Engine:

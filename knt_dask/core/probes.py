@@ -1,0 +1,91 @@
+"""The Nyström engine's effect size: the part of Δ² in the span of the basis, and the probes' estimate of the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knt_dask.core.arrays import Array
+from knt_dask.core.effect import EffectSize, influence_moments
+from knt_dask.core.embedding import Embedding
+from knt_dask.core.kernels import squared_norms
+from knt_dask.core.span import Span
+
+# The change with σ is seen inside the span and scaled up to the whole effect, by at most this.
+_MOST_EXTRAPOLATION = 10.0
+_LOG_NORM_RANGE = (-8, 16)
+_BINS_PER_LOG = 64
+
+
+def norm_histogram(norms: Array) -> Array:
+    """The count and the sum of the rows' squared lengths, in fine bins of their logarithm."""
+    low, high = _LOG_NORM_RANGE
+    logs = np.log(np.fmin(np.fmax(norms, np.exp(low)), np.exp(high)))
+    bins, size = ((logs - low) * _BINS_PER_LOG).astype(np.intp), (high - low) * _BINS_PER_LOG + 1
+    return np.array([np.bincount(bins, minlength=size), np.bincount(bins, norms, size)])
+
+
+class Evidence(NamedTuple):
+    """From the n rows that were not held out."""
+
+    n: int
+    basis_means: Array
+    probe_means: Array
+    height_mean: float
+    """The mean of N(x)."""
+    norm_histogram: Array
+    sigma_follows_data: bool
+
+
+def probed_effect(
+    span: Span, embedding: Embedding, probes: Array, evidence: Evidence, null_mean: float, null_variance: float
+) -> tuple[EffectSize, float]:
+    """The effect size, and the part of Δ² inside the span.
+
+    The probes are a uniform sample of rows, so they estimate what the span leaves out, without bias.
+    """
+    n, heights = evidence.n, embedding.at(span.points)
+    witness = evidence.basis_means - heights
+    coefficients = span.coefficients(witness)
+    leftover = evidence.probe_means - embedding.at(probes) - embedding.kernel.gram(probes, span.points) @ coefficients
+    inside = float(coefficients @ witness) - null_mean / n
+    under_null = evidence.height_mean - embedding.squared_norm - coefficients @ heights
+    squared = inside + float(leftover.mean() - under_null)
+
+    chosen, rows, weights = _match_lengths(probes, evidence.norm_histogram)
+    influence, stretch = _influence_in_span(embedding, rows, span.points, coefficients)
+    influence += 2 * leftover[chosen]
+    if evidence.sigma_follows_data:
+        # Raising σ is stretching the rows, so the influence function itself gives dΔ²/d log σ.
+        slope = (weights @ stretch) * (np.clip(squared / inside, 1, _MOST_EXTRAPOLATION) if inside > 0 else 1)
+        influence -= slope * squared_norms(rows) / (weights @ squared_norms(rows))
+    sampling, skew = influence_moments(influence, n, weights)
+    fixed = null_variance / n**2 + float(leftover.var(ddof=1)) / len(probes)
+    return EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew), inside
+
+
+def _match_lengths(probes: Array, histogram: Array) -> tuple[Array, Array, Array]:
+    """Weighted copies of the probes, rescaled rank by rank to the lengths of all the rows.
+
+    With heavy tails a few long rows carry most of the variance, and the probes hold too few of them.
+    """
+    counts, totals = histogram[:, histogram[0] > 0]
+    norms = squared_norms(probes)
+    bin_edges, probe_edges = np.cumsum(counts) / counts.sum(), np.arange(1, len(probes) + 1) / len(probes)
+    edges = np.union1d(bin_edges, probe_edges)
+    chosen = np.argsort(norms)[np.searchsorted(probe_edges, edges)]
+    wanted = (totals / counts)[np.searchsorted(bin_edges, edges)]
+    scales = np.sqrt(wanted / np.where(norms > 0, norms, np.inf)[chosen])
+    return chosen, probes[chosen] * scales[:, None], np.diff(edges, prepend=0)
+
+
+def _influence_in_span(embedding: Embedding, rows: Array, points: Array, coefficients: Array) -> tuple[Array, Array]:
+    """ψ(x) = 2·Σ αₗ·(k - F)(x, l), and half its derivative along x."""
+    damping = embedding.kernel.damping
+    log_kernel = embedding.kernel.log_gram(rows, points)
+    kernel = np.exp(log_kernel)
+    influence = 2 * (kernel - embedding.response(rows, points)) @ coefficients
+    stretched = kernel * (log_kernel + damping * (squared_norms(points) - squared_norms(rows)[:, None]))
+    inner = rows @ (points * embedding.slopes).T
+    drag = 2 * damping * (rows**2 @ embedding.slopes)
+    stretched -= embedding.at(points) * (inner * (inner + embedding.fits_mean) - drag[:, None])
+    return influence, stretched @ coefficients
