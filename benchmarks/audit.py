@@ -21,7 +21,7 @@ import knt_dask as knt
 from knt_dask.validation.audit import AuditedTable
 
 MOST_COST = 2.0
-COST_SHAPES = ((1_000_000, 64), (200_000, 768), (40_000, 3072), (10_000, 64), (1000, 1536))
+COST_SHAPES = ((1_000_000, 64), (200_000, 768), (40_000, 3072), (10_000, 64), (300, 1536))
 
 
 def gaussian(n, d, seed):
@@ -193,7 +193,7 @@ def picture(arguments):
         browser.open(page, width=1000)
         height = browser.evaluate("document.querySelectorAll('figure')[2].getBoundingClientRect().bottom + 11")
         image = Image.open(browser.screenshot(height)).convert("RGB")
-    image.quantize(128, Image.Quantize.FASTOCTREE).save(arguments.output, optimize=True)
+    image.quantize(256).save(arguments.output, optimize=True)
     return True
 
 

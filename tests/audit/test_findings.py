@@ -77,6 +77,8 @@ def test_a_batch_written_twice():
     found = only("repeated_rows", rows)
     assert (found.count, found.ranges) == (200, ((3000, 3199),))
     assert "the rows 2,500 before them" in found.message
+    rows[1000:1100] = rows[1000]
+    assert [finding.ranges for finding in findings_of(rows)] == [((1000, 1099),), ((3000, 3199),)]
 
 
 def test_rows_that_all_repeat_in_place_are_not_also_ranges():

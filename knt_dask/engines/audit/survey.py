@@ -65,7 +65,7 @@ class SurveyFold(Fold[Survey]):
         zero, off_unit = hashes == ZERO_HASH, np.abs(lengths - 1)
         unit = off_unit <= self.unit_tolerance
         by_hash = sampled(hashes, self.rate) & ~zero
-        by_position = sampled(mix(block.position + 1 + np.arange(len(rows))), self.rate) & ~zero
+        by_position = sampled(mix(block.position + 1 + np.arange(len(rows))), self.rate)
         ones = np.ones(len(rows))
         return Survey(
             zero=RowSet.of(zero, block.position, rows),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import poisson
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.audit.repeats import Tally, collision_chance
+from knt_dask.core.audit.repeats import ZERO_HASH, Tally, collision_chance
 from knt_dask.core.audit.row_sets import RowSet
 from knt_dask.engines.audit.survey import Survey
 from knt_dask.validation.audit.finding import LEVEL
@@ -75,7 +75,7 @@ def _beyond_chance(count: int, expected: float, level: float) -> bool:
 
 
 def _common_rows(survey: Survey, n: int, rate: float, chance: float) -> list[Copies]:
-    hashes, counts = np.unique(survey.hashes, return_counts=True)
+    hashes, counts = np.unique(survey.hashes[survey.hashes != ZERO_HASH], return_counts=True)
     found = []
     for index in np.argsort(-counts, kind="stable")[:_MOST_ORIGINALS]:
         count = int(counts[index])

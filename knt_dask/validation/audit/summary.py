@@ -47,7 +47,7 @@ class Strip(NamedTuple):
     scores: Array | None = None
     """The distance from the centre, as a normal score."""
     shifts: Array | None = None
-    """How far the stretch's mean lies from that of all rows, in standard deviations."""
+    """How far the stretch's mean lies from the usual one, in standard deviations."""
     shift_limits: Array | None = None
     """What chance alone would rarely exceed."""
     set_aside: Array | None = None
@@ -111,10 +111,15 @@ def _strip(basics: Basics, shape: Shape | None) -> Strip:
     counts = np.where(counts, counts, np.nan)
     if shape is None:
         return Strip(edges, counts, lengths / counts)
-    scored, scores, _, _ = np.add.reduceat(shape.scores.sums.dense(bins), starts).T
-    directions = np.add.reduceat(shape.scores.directions.dense(bins), starts)
+    sums, directions = shape.scores.sums.dense(bins), shape.scores.directions.dense(bins)
+    # Ranges that differ would pull the average away from the ordinary rows.
+    usual = shape.bulk_bins if sums[shape.bulk_bins, 0].any() else slice(None)
+    usual_count, usual_score = sums[usual, :2].sum(axis=0)
+    scored, scores = np.add.reduceat(sums[:, :2], starts).T
     set_aside, scored = 1 - scored / counts, np.where(scored, scored, np.nan)
-    freedom, total = shape.gauge.direction_freedom, np.nansum(scored)
-    shifts = np.linalg.norm(directions / scored[:, None] - directions.sum(axis=0) / total, axis=1) * np.sqrt(freedom)
-    limits = (np.sqrt(freedom) + 2.5) / np.sqrt(scored)
-    return Strip(edges, scored, lengths / counts, scores / scored - scores.sum() / total, shifts, limits, set_aside)
+    gaps = np.add.reduceat(directions, starts) / scored[:, None] - directions[usual].sum(axis=0) / usual_count
+    root = np.sqrt(shape.gauge.direction_freedom)
+    shifts, limits = np.linalg.norm(gaps, axis=1) * root, (root + 2.5) / np.sqrt(scored)
+    return Strip(
+        edges, scored, lengths / counts, scores / scored - usual_score / usual_count, shifts, limits, set_aside
+    )

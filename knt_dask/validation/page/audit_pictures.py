@@ -26,7 +26,7 @@ def strip_picture(report: ValidationReport) -> Picture | None:
     if audit.strip.scores is not None:
         caption = (
             "For each stretch of rows, in standard deviations: how much farther from the centre they lie than the "
-            "average row, and how far their mean lies from the table's. Chance stays within the grey bands."
+            "usual row, and how far their mean lies from the usual one. Chance stays within the grey bands."
         )
     if len(_lanes(audit.strip)) == 3:
         caption += " Rows that are zero, copied or of the wrong length are set aside, and not scored."

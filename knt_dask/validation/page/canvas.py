@@ -50,9 +50,9 @@ def tick(value: float, _: Any = None) -> str:
 
 def legend(axes: Axes) -> None:
     """Above the plot, where it can hide nothing."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
-    spacing = {"ncols": 3, "handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1.2}
-    axes.legend(frameon=False, fontsize=TEXT_POINTS - 0.5, labelcolor=MUTED, **place, **spacing)
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
+    place |= {"ncols": 3, "handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1.2}
+    axes.legend(frameon=False, fontsize=TEXT_POINTS - 0.5, labelcolor=MUTED, **place)
 
 
 def data_url(figure: Figure) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from knt_dask.io.source import RowSource
 from knt_dask.validation.audit.summary import VIEWS
 from knt_dask.validation.audit.wording import printable
 from knt_dask.validation.report import ValidationReport
@@ -32,6 +33,7 @@ def render(report: ValidationReport) -> str:
         .get_template("report.html")
         .render(
             report=report,
+            name=f"{report.n:,} rows" if report.source_name == RowSource.name else report.source_name,
             reason=_reason(report),
             figures=_figures(report),
             pictures=[picture for paint in painters if (picture := paint(report))],
@@ -103,7 +105,8 @@ def _settings(report: ValidationReport) -> dict[str, str]:
     ran = ("method", "calibration", "n_resamples", "kernel", "sigma", "null", "rank", "whiten", "seed", "views")
     settings = {name: stored["result"].get(name) for name in ran}
     settings |= {"inner_kernel": report.options.get("inner_kernel"), "nan_policy": report.options.get("nan_policy")}
-    settings |= {f"baseline {name}": value for name, value in (report.baseline or {}).items() if name != "columns"}
+    if report.baseline:
+        settings |= {"baseline": report.baseline["source"], "baseline rows": f"{report.baseline['n']:,}"}
     shown = {name: _short(value) for name, value in settings.items() if value is not None}
     return shown | {"versions": ", ".join(f"{name} {number}" for name, number in stored["versions"].items())}
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from knt_dask.core.arrays import Array
 from knt_dask.core.audit.row_sets import LISTED_ROWS
 from knt_dask.validation.audit.evidence import Evidence
 from knt_dask.validation.audit.finding import Finding, Ranges, severity_of
@@ -11,6 +12,7 @@ from knt_dask.validation.audit.repeats import Repeats
 from knt_dask.validation.audit.wording import SHORTEST_RANGE, name_ranges, name_rows, name_set, plural, rows_of
 
 _LEAST_REPEATED_SHARE = 1e-3
+_STANDS_OUT = 5
 
 
 def zero_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
@@ -56,21 +58,22 @@ def common_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
 
 def repeated_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     repeats, n = evidence.basics.repeats, evidence.n
-    count = min(repeats.n_other_repeats + sum(copies.size - 1 for copies in repeats.copies), n - 1)
-    if "repeated_rows" in known or not len(repeats.others.counts) or count < _LEAST_REPEATED_SHARE * n:
+    if not len(repeats.others.counts):
         return
+    common = [] if "repeated_rows" in known else repeats.copies
+    count = min(repeats.n_other_repeats + sum(copies.size - 1 for copies in common), n - 1)
     order = np.argsort(repeats.others.last)
     originals, later = repeats.others.first[order], repeats.others.last[order]
-    offsets, sizes = np.unique(later - originals, return_counts=True)
-    ranges, detail = Ranges(), f"row {later[0]:,} equals row {originals[0]:,}" + (", for one" if count > 1 else "")
-    block = later[later - originals == offsets[sizes.argmax()]]
-    if len(block) >= max(SHORTEST_RANGE, 0.8 * len(later)) and np.ptp(block) < 2 * len(block) / repeats.rate:
-        ranges = ((int(block[0]), int(block[-1])),)
+    ranges, offset = _block_written_twice(originals, later, repeats.rate)
+    if ranges:
         detail = f"{'about ' * (repeats.rate < 1)}{name_ranges(evidence.source, ranges)} repeat the rows "
-        detail += f"{offsets[sizes.argmax()]:,} before them"
-    if repeats.copies:
-        commonest = repeats.copies[0]
-        detail += f". The commonest, row {commonest.rows.first[0]:,}, occurs {commonest.size:,} times"
+        detail += f"{offset:,} before them"
+    elif count >= _LEAST_REPEATED_SHARE * n:
+        detail = f"row {later[0]:,} equals row {originals[0]:,}" + (", for one" if count > 1 else "")
+    else:
+        return
+    if common:
+        detail += f". The commonest, row {common[0].rows.first[0]:,}, occurs {common[0].size:,} times"
     cause = "a batch that was written twice" if ranges else "duplicate inputs, or a join that multiplied rows"
     yield Finding(
         kind="repeated_rows",
@@ -84,5 +87,17 @@ def repeated_rows(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
     )
 
 
+def _block_written_twice(originals: Array, later: Array, rate: float) -> tuple[Ranges, int]:
+    """If most repeats lie together and equally far behind their originals: where, and how far."""
+    offsets, sizes = np.unique(later - originals, return_counts=True)
+    offset = int(offsets[sizes.argmax()])
+    block = later[later - originals == offset]
+    if len(block) >= max(SHORTEST_RANGE, 0.8 * len(later)) and np.ptp(block) < 2 * len(block) / rate:
+        return ((int(block[0]), int(block[-1])),), offset
+    return (), 0
+
+
 def _is_widespread(repeats: Repeats) -> bool:
-    return repeats.n_other_repeats > max(repeats.copies[0].size, _LEAST_REPEATED_SHARE * repeats.n)
+    """Whether the commonest row is only the head of a long list of repeated ones."""
+    many = repeats.n_other_repeats >= _LEAST_REPEATED_SHARE * repeats.n
+    return many and repeats.copies[0].size <= _STANDS_OUT * repeats.others.counts.max()

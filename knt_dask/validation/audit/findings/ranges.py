@@ -42,7 +42,7 @@ def _finding(evidence: Evidence, kind: str, found: list[RowRange], what: str, su
         message=f"R{where[1:]} ({percent(count / evidence.n)}) {what}. {advice}",
         count=count,
         ranges=ranges,
-        _severity=0.55 + 0.1 * min(found[0].gap, 3) + math.log10(count / evidence.n) / 25,
+        _severity=max(0.55 + 0.1 * min(one.gap, 3) + math.log10(one.size / evidence.n) / 15 for one in found),
     )
 
 

@@ -52,7 +52,7 @@ def heavy_tails(evidence: Evidence, known: set[str]) -> Iterator[Finding]:
         f"{percent(share)} of Gaussian rows would.{farthest} Check for {cause}.",
         count=round(beyond),
         rows=tuple(rows),
-        _severity=0.5 + 0.15 * min(max(stretches) - 1, 1),
+        _severity=0.5 + 0.6 * min(beyond / n - share, 0.4),
     )
 
 
