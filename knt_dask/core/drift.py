@@ -4,11 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.calibration import Verdict
-from knt_dask.core.effect import EffectSize
+from knt_dask.core.effect import EffectSize, influence_moments
 from knt_dask.core.kernels import KERNELS, squared_norms
 from knt_dask.core.span import Span
 from knt_dask.core.tails import WeightedChiSquare
@@ -69,17 +68,11 @@ class Distance(NamedTuple):
         return max(low, least), max(high, self.floor.mmd)
 
     def log_pvalue_above(self, tolerance: float) -> float:
-        whole = _log_pvalue_above(self.whole, tolerance)
+        whole = self.whole.log_pvalue_above(tolerance)
         if self.floor is None:
             return whole
-        floor = _log_pvalue_above(self.floor, tolerance)
+        floor = self.floor.log_pvalue_above(tolerance)
         return min(0.0, whole - math.log1p(-_FLOOR_SHARE), floor - math.log(_FLOOR_SHARE))
-
-
-def _log_pvalue_above(effect: EffectSize, tolerance: float) -> float:
-    """On the scale where the estimate's variance is constant. Δ̂² itself is skewed, which fails too many batches."""
-    spreads = (math.sqrt(effect.fixed_variance + effect.slope * mmd * mmd) for mmd in (tolerance, effect.mmd))
-    return float(log_ndtr(2 * (tolerance * tolerance - effect.squared) / sum(spreads)))
 
 
 class _Pairs(NamedTuple):
@@ -88,8 +81,8 @@ class _Pairs(NamedTuple):
     squared: float
     variance: float
     """Its variance from single pairs, which is all of it when the two laws are equal."""
-    witnesses: tuple[Array, Array]
-    """The first sample's kernel mean less the second's, at the rows of each, from the other rows."""
+    influences: tuple[Array, Array]
+    """For the rows of each sample: twice its kernel mean less the other's, from the other rows."""
 
     @classmethod
     def of(cls, gram: Array, n: int) -> "_Pairs":
@@ -102,12 +95,22 @@ class _Pairs(NamedTuple):
         variance = 4 * np.vdot(across, across) / (n * m * (n - 1) * (m - 1))
         for own in map(_u_centred, (first, second)):
             variance += 2 * np.vdot(own, own) / (len(own) ** 2 * (len(own) - 1) * (len(own) - 3))
-        return cls(float(at_first.mean() - at_second.mean()), float(variance), (at_first, at_second))
+        return cls(float(at_first.mean() - at_second.mean()), float(variance), (2 * at_first, -2 * at_second))
 
     @property
     def sampling_variance(self) -> float:
-        # The witness carries the noise of single pairs too, which adds twice their variance.
-        return sum(4 * float(values.var(ddof=1)) / len(values) for values in self.witnesses) - 2 * self.variance
+        # Influences carry the noise of single pairs too, which adds twice their variance.
+        return sum(float(values.var(ddof=1)) / len(values) for values in self.influences) - 2 * self.variance
+
+    @property
+    def moments(self) -> list[tuple[float, float]]:
+        return [influence_moments(values, len(values)) for values in self.influences]
+
+
+def _skew(moments: list[tuple[float, float]]) -> float:
+    """Of a sum of independent terms, given the `influence_moments` of each."""
+    variances, skews = np.array(moments).T
+    return float(variances @ skews / variances.sum()) if variances.any() else 0.0
 
 
 def _u_centred(gram: Array) -> Array:
@@ -139,7 +142,8 @@ def permutation_test(
         draws.append(weight * np.einsum("bi,bi->b", shuffled @ centred, shuffled, dtype=np.float64))
     rounding = 1e-12 + 1e-6 * min(n, m) * float(np.abs(centred).mean())
     verdict = Verdict.from_replicates(pairs.squared / (1 / n + 1 / m), np.concatenate(draws), alpha, rounding)
-    return verdict, Distance(EffectSize.of(pairs.squared, pairs.variance, pairs.sampling_variance))
+    effect = EffectSize.of(pairs.squared, pairs.variance, pairs.sampling_variance, skew=_skew(pairs.moments))
+    return verdict, Distance(effect)
 
 
 class Side(NamedTuple):
@@ -168,10 +172,12 @@ def _distance(span: Span, law: WeightedChiSquare, gap: Array, batch: Side, trust
     own, other = np.split(features, [len(batch.sample)])
     inside = float(gap @ gap) - float(own.var(axis=0, ddof=1).sum()) / batch.n - law.mean / trusted.n
     fixed = law.variance * (1 / batch.n + 1 / trusted.n) ** 2
-    sampling, joint = -2 * fixed, 0.0
-    for side, within, outside in zip((batch, trusted), (own @ gap, other @ gap), beyond.witnesses, strict=True):
+    sampling, joint, moments = -2 * fixed, beyond.sampling_variance, beyond.moments
+    influences = 2 * own @ gap, -2 * other @ gap
+    for side, within, outside in zip((batch, trusted), influences, beyond.influences, strict=True):
         covariance = np.cov(within, outside)
-        sampling += 4 * covariance[0, 0] / side.n
-        joint += 8 * covariance[0, 1] / side.n
-    whole = EffectSize.of(inside + beyond.squared, fixed + beyond.variance, sampling + joint + beyond.sampling_variance)
+        sampling += covariance[0, 0] / side.n
+        joint += 2 * covariance[0, 1] / side.n
+        moments.append(influence_moments(within, side.n))
+    whole = EffectSize.of(inside + beyond.squared, fixed + beyond.variance, sampling + joint, skew=_skew(moments))
     return Distance(whole, EffectSize.of(inside, fixed, sampling))
