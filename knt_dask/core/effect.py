@@ -16,7 +16,7 @@ _BENNETT = 2 * (4 + math.sqrt(2)) / 3
 class EffectSize(NamedTuple):
     """An estimate of Δ² whose variance is `fixed_variance + slope·Δ²`.
 
-    Tests and intervals are taken on the scale where that variance is constant, so they stay honest near zero.
+    The test and the lower limit are taken on the scale where that variance is constant.
     """
 
     squared: float
@@ -44,10 +44,12 @@ class EffectSize(NamedTuple):
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         z = -float(ndtri((1 - confidence) / 2))
         estimate = max(self.squared - self.bias, 0)
-        centre, reach = estimate + z**2 * self.slope / 4, z * self._spread(estimate)
-        low = math.sqrt(centre - reach) if 2 * estimate > reach + z * self._spread(0) else 0.0
-        # A sample that lacks its rare far rows has both a low estimate and a low variance: Cornish and Fisher's term.
-        high = math.sqrt(centre + reach + (2 * z**2 + 1) / 6 * self.skew)
+        reach = z * self._spread(estimate)
+        low = math.sqrt(estimate - reach + z**2 * self.slope / 4) if 2 * estimate > reach + z * self._spread(0) else 0.0
+        # A sample that lacks its rare far rows has both a low estimate and a low variance. So the upper limit
+        # takes the variance that a law at that limit would have.
+        growth = z**2 * (self.slope + self.skew) / 2
+        high = math.sqrt(estimate + growth + math.hypot(growth, reach))
         return min(low, self.mmd), max(high, self.mmd)
 
     def log_pvalue_above(self, tolerance: float) -> float:

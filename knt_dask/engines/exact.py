@@ -184,8 +184,8 @@ class _Engine:
         sample: Sample,
     ) -> Outcome:
         n, view = self.n, self.views.kernels[0]
-        # T is a difference of sums of size n·‖N‖², and this is what their rounding can leave.
-        rounding = 1e-13 + 5e-14 * n * view.embedding.squared_norm
+        # T is a difference of sums of size n·‖N‖², and each exponent one of terms of the size of the trace.
+        rounding = 5e-14 * (2 + n * view.embedding.squared_norm) + 1e-15 * float(view.embedding.variances.sum())
         verdicts = {
             name: Verdict.from_replicates(statistic, draws, self.request.alpha, rounding)
             for name, statistic, draws in zip(self.views.names, statistics, replicates, strict=True)

@@ -25,7 +25,7 @@ from knt_dask.errors import InputError
 
 # Bounds on `Embedding.residual_share`: below the first, float32 rounding would rival the signal, and below the
 # second float64's would.
-_LEAST_SHARE_FOR_SINGLE = 1e-8
+_LEAST_SHARE_FOR_SINGLE = 1e-7
 _LEAST_SHARE = 1e-18
 # Above a share of n over this, the kernel sums rest on a few rows each.
 _ROWS_PER_SHARE = 50
@@ -62,7 +62,8 @@ def working_dtype(embedding: Embedding, n: int) -> type[np.floating[Any]]:
     """float32 where its rounding stays far below the signal. Refuses a σ at which n rows give no valid test."""
     share = embedding.residual_share()
     if _LEAST_SHARE <= share <= n / _ROWS_PER_SHARE:
-        return np.float32 if share >= _LEAST_SHARE_FOR_SINGLE else np.float64
+        # An undamped kernel is unbounded, and nearly linear where it is not: float32 serves neither.
+        return np.float32 if share >= _LEAST_SHARE_FOR_SINGLE and embedding.kernel.damping else np.float64
     cause, change = ("only rounding", "larger") if share < _LEAST_SHARE else ("too few rows", "smaller")
     raise InputError(
         f"At this sigma the kernel sums at the landmarks rest on {cause}, so no calibration holds the level. "

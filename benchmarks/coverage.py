@@ -1,0 +1,126 @@
+"""Coverage of the MMD's 95% interval, and the gate at a tolerance equal to the true MMD.
+
+python -m benchmarks.coverage
+"""
+
+import argparse
+import re
+import sys
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import stats
+
+import knt_dask as knt
+from benchmarks.simulate import add_arguments, repeat, table_head, table_row
+
+FREEDOM = 8
+SHIFT = 2.0
+
+
+def _independent_mmd(laws, variances):
+    """For independent centred columns, each given as (nodes, masses): all three terms factorise."""
+    sigma = 1 / np.sum(variances)
+    pair = cross = norm = 1.0
+    for (nodes, masses), variance in zip(laws, variances, strict=True):
+        pair *= masses @ np.exp(-sigma * np.subtract.outer(nodes, nodes) ** 2) @ masses
+        cross *= masses @ np.exp(-sigma * nodes**2 / (1 + 2 * sigma * variance)) / np.sqrt(1 + 2 * sigma * variance)
+        norm /= np.sqrt(1 + 4 * sigma * variance)
+    return float(np.sqrt(pair - 2 * cross + norm))
+
+
+class Exponential:
+    @staticmethod
+    def draw(rng, n, d):
+        return rng.standard_exponential((n, d))
+
+    @staticmethod
+    def mmd(d):
+        nodes, masses = np.polynomial.laguerre.laggauss(120)
+        return _independent_mmd([(nodes - 1, masses)] * d, np.ones(d))
+
+
+class Mixture:
+    """Two equal clusters, 2·SHIFT apart along the first column."""
+
+    @staticmethod
+    def draw(rng, n, d):
+        rows = rng.standard_normal((n, d))
+        rows[:, 0] += SHIFT * rng.choice([-1, 1], n)
+        return rows
+
+    @staticmethod
+    def mmd(d):
+        nodes, masses = np.polynomial.hermite_e.hermegauss(80)
+        masses = masses / masses.sum()
+        first = np.append(nodes - SHIFT, nodes + SHIFT), np.tile(masses, 2) / 2
+        return _independent_mmd([first] + [(nodes, masses)] * (d - 1), np.append(1 + SHIFT**2, np.ones(d - 1)))
+
+
+class Student:
+    @staticmethod
+    def draw(rng, n, d):
+        return rng.standard_normal((n, d)) / np.sqrt(rng.chisquare(FREEDOM, (n, 1)) / FREEDOM)
+
+    @staticmethod
+    def mmd(d):
+        """A Gaussian given its random variance, so the sums are over that alone."""
+        variances = FREEDOM / stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, FREEDOM)
+        fitted = FREEDOM / (FREEDOM - 2)
+
+        def kernel_mean(first, second):
+            return np.mean((1 + 2 * np.add.outer(first, second) / (d * fitted)) ** (-d / 2))
+
+        squared = kernel_mean(variances, variances) - 2 * kernel_mean(variances, fitted) + kernel_mean(fitted, fitted)
+        return float(np.sqrt(squared))
+
+
+LAWS = {"exponential": Exponential, "mixture": Mixture, "Student": Student}
+
+
+@dataclass(frozen=True)
+class Case:
+    law: str
+    n: int
+    d: int
+    method: str
+    runs: int = 500
+    options: dict = field(default_factory=dict)
+
+    @property
+    def name(self):
+        return f"{self.law} {self.n}x{self.d} {self.method}"
+
+    def __call__(self, rng, run):
+        rows = LAWS[self.law].draw(rng, self.n, self.d).astype(np.float32)
+        return knt.normality_test(rows, method=self.method, n_resamples=99, rng=run, **self.options)
+
+
+def measure(case, runs=None, jobs=1):
+    """The true MMD, the mean estimate, the coverage, and how often the gate's rule fails at the true MMD."""
+    truth = LAWS[case.law].mmd(case.d)
+    results = repeat(case, case.name, runs or case.runs, jobs)
+    covered = np.mean([result.mmd_interval[0] <= truth <= result.mmd_interval[1] for result in results])
+    failed = np.mean([result.exceeds(truth) for result in results])
+    return truth, np.mean([result.mmd for result in results]), covered, failed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_arguments(parser)
+    arguments = parser.parse_args()
+    shapes = [(800, 16, "exact"), (5000, 16, "nystrom"), (30_000, 64, "nystrom")]
+    cases = [Case(law, *shape) for shape in shapes for law in LAWS]
+    table_head("Law", "n", "d", "Engine", "Runs", "True MMD", "Mean estimate", "Coverage", "Gate fails", "")
+    missed = False
+    for case in (case for case in cases if re.search(arguments.only, case.name)):
+        truth, estimate, covered, failed = measure(case, arguments.runs, arguments.jobs)
+        off = not 0.92 <= covered <= 0.98 or failed > 0.07
+        missed |= off
+        cells = [case.law, f"{case.n:,}", case.d, case.method, arguments.runs or case.runs]
+        table_row(*cells, f"{truth:.4f}", f"{estimate:.4f}", f"{covered:.3f}", f"{failed:.3f}", "OFF" if off else "")
+    sys.exit(int(missed))
+
+
+if __name__ == "__main__":
+    main()
