@@ -77,6 +77,7 @@ class BlockReader:
             if len(values):
                 yield Block(values, position, rows, labels)
                 position += len(values)
+            del piece, values  # or they would stay in memory while the next are read
 
 
 class Table:
@@ -208,6 +209,7 @@ def _fold_partition(reader: BlockReader, fold: Fold[State], *inputs: Any) -> tup
     for block in reader(*inputs):
         count += len(block.values)
         state = fold.chunk(block) if state is None else fold.merge(state, fold.chunk(block))
+        del block
     return [count], state
 
 
