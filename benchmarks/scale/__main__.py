@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.scale import growth, large, predicted, speedup
+from benchmarks.scale.rig import Setup
 
 BENCHMARKS = {
     "growth": (growth.run, "time and peak memory over 1e5, 1e6 and 1e7 rows x 128, from disk"),
@@ -22,6 +23,7 @@ def main():
     )
     parser.add_argument("names", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--scale", type=float, default=1, help="a factor on the rows; the targets hold at 1")
+    parser.add_argument("--chunk-mb", type=float, default=16, help="the size of a chunk (default: 16)")
     parser.add_argument("--folder", help="where to write the stores, which take up to 7 GB and are deleted")
     args = parser.parse_args()
     met = []
@@ -29,7 +31,7 @@ def main():
         run, text = BENCHMARKS[name]
         print(f"\n{text}\n", flush=True)
         with tempfile.TemporaryDirectory(dir=args.folder) as folder:
-            met.append(run(Path(folder), args.scale))
+            met.append(run(Setup(Path(folder), args.scale, args.chunk_mb * 1e6)))
     return 0 if all(met) else 1
 
 

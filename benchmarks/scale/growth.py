@@ -2,18 +2,18 @@
 
 from itertools import pairwise
 
-from benchmarks.scale.rig import megabytes, on_threads, target, write_store
+from benchmarks.scale.rig import megabytes, on_threads, target
 from benchmarks.simulate import table_head, table_row
 
 COLUMNS = 128
 
 
-def run(folder, scale):
-    sizes = [int(rows * scale) for rows in (1e5, 1e6, 1e7)]
+def run(setup):
+    sizes = [int(rows * setup.scale) for rows in (1e5, 1e6, 1e7)]
     runs = []
     table_head("Rows", "Time", "Peak memory")
     for rows in sizes:
-        runs.append(on_threads(write_store(folder / "rows.zarr", rows, COLUMNS), method="nystrom"))
+        runs.append(on_threads(setup.store(rows, COLUMNS), method="nystrom"))
         table_row(f"{rows:,}", f"{runs[-1].seconds:.2f} s", megabytes(runs[-1].peak))
     print()
     growth = max(later.seconds / earlier.seconds for earlier, later in pairwise(runs))

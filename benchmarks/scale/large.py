@@ -2,10 +2,11 @@
 
 import time
 
+import dask.array as da
 import zarr
 
 import knt_dask as knt
-from benchmarks.scale.rig import gaussian, megabytes, on_workers, peak_memory, target, workers, write_store
+from benchmarks.scale.rig import gaussian, megabytes, on_workers, peak_memory, target, workers
 from knt_dask.engines.moments import MomentsFold
 from knt_dask.engines.table import Table
 
@@ -14,12 +15,12 @@ LEAST_PVALUE = 0.001
 SMALL_WORKER = 500e6
 
 
-def lazy(folder, scale):
-    return _completes(gaussian(int(1e8 * scale), 64), 1e9)
+def lazy(setup):
+    return _completes(gaussian(int(1e8 * setup.scale), 64, setup.chunk_bytes), 1e9)
 
 
-def store(folder, scale):
-    path = write_store(folder / "rows.zarr", int(1.1e7 * scale), 128)
+def store(setup):
+    path = setup.store(int(1.1e7 * setup.scale), 128)
     stored = zarr.open_array(path, mode="r").nbytes_stored()
     ratio = stored / (2 * SMALL_WORKER)
     large = target("The store over the workers' memory", f"{stored / 1e9:.1f} GB, {ratio:.1f}x", "5x", ratio >= 5)
@@ -40,15 +41,15 @@ def _completes(data, limit):
     )
 
 
-def graph(folder, scale):
+def graph(setup):
     """One pass has the same graph as the other, apart from its constant."""
-    shape, chunks = (int(1e9 * scale), 768), (5_000, 768)
-    zarr.create_array(folder / "empty.zarr", shape=shape, chunks=chunks, dtype="float32")
-    sources = {"Zarr store": folder / "empty.zarr", "Dask array": gaussian(*shape, chunk_bytes=128e6)}
+    shape, path = (int(1e9 * setup.scale), 768), setup.folder / "empty.zarr"
+    zarr.create_array(path, shape=shape, chunks=(int(setup.chunk_bytes / (4 * 768)), 768), dtype="float32")
+    sources = {"Zarr store": path, "Dask array in chunks of 128 MiB": da.ones(shape, dtype="f4", chunks=("128MiB", -1))}
     met = []
     for name, data in sources.items():
         start = time.perf_counter()
-        table = Table(knt.open_data(data, missing_chunks="fill") if name == "Zarr store" else knt.open_data(data))
+        table = Table(knt.open_data(data))
         tasks = sum(len(table.pass_stage(MomentsFold()).build().tasks) for _ in range(2))
         seconds = time.perf_counter() - start
         met.append(target(f"{name}, {tasks:,} tasks in two passes", f"{seconds:.1f} s", "under 10 s", seconds < 10))

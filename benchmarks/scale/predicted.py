@@ -3,25 +3,25 @@
 import dask
 
 import knt_dask as knt
-from benchmarks.scale.rig import megabytes, on_threads, on_workers, target, workers, write_store
+from benchmarks.scale.rig import megabytes, on_threads, on_workers, target, workers
 from benchmarks.simulate import table_head, table_row
 
 CASES = [
     (1e6, 64, {}),
-    (2e5, 768, {}),
+    (1e5, 768, {}),
     (2e4, 3072, {"method": "nystrom"}),
     (5e4, 128, {"calibration": "multiplier", "n_resamples": 9999}),
-    (1e4, 768, {"method": "exact"}),
+    (6e3, 768, {"method": "exact"}),
 ]
 # Too low a prediction lets a doomed run start, and too high a one refuses a run that would fit.
-BOUNDS = (0.95, 1.6)
+BOUNDS = (1, 2)
 
 
-def run(folder, scale):
+def run(setup):
     table_head("Data", "Options", "Runs on", "Predicted", "Measured", "Predicted time", "Time")
     ratios = []
     for rows, columns, options in CASES:
-        store = write_store(folder / "rows.zarr", int(rows * scale), columns, chunk_bytes=16e6)
+        store = setup.store(int(rows * setup.scale), columns)
         with workers(1, "8GB") as client:
             runs = {"a worker": (knt.plan(store, **options), on_workers(client, store, **options))}
         with dask.config.set(scheduler="threads", num_workers=2):

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import dask
-import dask.array as da
 import numpy as np
 
 import knt_dask as knt
@@ -23,20 +22,27 @@ class Run(NamedTuple):
     spilled: int = 0
 
 
-def gaussian(rows, columns, chunk_bytes=16e6):
+def gaussian(rows, columns, chunk_bytes):
     """float32 rows that are made as they are asked for."""
+    import dask.array as da  # not at the top, where it would add to the measured processes
+
     chunks = (min(rows, int(chunk_bytes / (4 * columns))), columns)
     return da.random.default_rng(0).standard_normal((rows, columns), chunks=chunks, dtype=np.float32)
 
 
-def write_store(path, rows, columns, chunk_bytes=4e6):
-    """With Zarr's default compression."""
-    import zarr
+class Setup(NamedTuple):
+    folder: Path
+    scale: float
+    chunk_bytes: float
 
-    values = gaussian(rows, columns, chunk_bytes)
-    store = zarr.create_array(path, shape=values.shape, chunks=values.chunksize, dtype=values.dtype, overwrite=True)
-    values.store(store, lock=False, scheduler="threads")
-    return str(path)
+    def store(self, rows, columns, name="rows"):
+        """Gaussian rows, with Zarr's default compression."""
+        import zarr
+
+        path, values = str(self.folder / f"{name}.zarr"), gaussian(rows, columns, self.chunk_bytes)
+        array = zarr.create_array(path, shape=values.shape, chunks=values.chunksize, dtype="f4", overwrite=True)
+        values.store(array, lock=False, scheduler="threads")
+        return path
 
 
 def peak_memory():

@@ -1,14 +1,14 @@
 """Two single-threaded workers against one, and against two threads."""
 
-from benchmarks.scale.rig import on_threads, on_workers, target, workers, write_store
+from benchmarks.scale.rig import on_threads, on_workers, target, workers
 from benchmarks.simulate import table_head, table_row
 
-CASES = {"nystrom": (4e6, 128), "exact": (4e4, 64)}
+CASES = {"nystrom": (3e6, 128), "exact": (3e4, 64)}
 
 
-def run(folder, scale):
-    shapes = {method: (int(rows * scale), columns) for method, (rows, columns) in CASES.items()}
-    stores = {method: write_store(folder / f"{method}.zarr", *shape) for method, shape in shapes.items()}
+def run(setup):
+    shapes = {method: (int(rows * setup.scale), columns) for method, (rows, columns) in CASES.items()}
+    stores = {method: setup.store(*shape, name=method) for method, shape in shapes.items()}
     seconds = {method: [] for method in CASES}
     for count in (1, 2):
         with workers(count, "2GB") as client:

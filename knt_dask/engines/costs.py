@@ -12,7 +12,6 @@ from knt_dask.engines.panels import panel_rows
 from knt_dask.engines.redraw import stack_spans
 from knt_dask.engines.request import Request
 from knt_dask.engines.table import Table
-from knt_dask.io.source import PIECE_BYTES
 
 # One core of an AMD EPYC with AVX2. Operations are float64 ones, and float32 runs twice as fast.
 _OPERATIONS_PER_SECOND = 35e9
@@ -59,9 +58,9 @@ def _data_bytes(table: Table) -> int:
 
 
 def _pass(table: Table, label: str, seconds: float, work: int, state: int, shared: int = 0) -> Step:
-    """A job holds its reader, a copy of one piece, and three states: the sum so far, the next and their merge."""
+    """A job holds its reader, its workspace and three states: the sum so far, the next and their merge."""
     reader = table.source.read_bytes
-    task = reader + min(PIECE_BYTES, _data_bytes(table)) + work + 3 * state
+    task = reader + work + 3 * state
     seconds += _data_bytes(table) / _READ_BYTES_PER_SECOND
     return Step(label, table.n_partitions, seconds, task, reader, state, shared, fan_in=table.fan_in)
 
@@ -100,7 +99,7 @@ def _sweep(table: Table, request: Request, d: int, wide: bool) -> Step:
     replicates = request.n_resamples * (request.calibration in ("auto", "multiplier"))
     state, reader = 48 * n * lanes, 0 if wide else table.source.read_bytes
     # A panel's own terms take several copies of it, and a tile takes the factors of both its sides.
-    work = 8 * d * (8 * rows + 2 * tile) + tile * (4 * tile + 14 * min(replicates, _BATCH_ROWS))
+    work = 8 * d * (8 * rows + 6 * tile) + tile * (4 * tile + 14 * min(replicates, _BATCH_ROWS))
     seconds = _seconds(lanes * n**2 * (3 * d + replicates / 2) + 2 * n * d**2, 2 * lanes * n**2)
     return Step(
         "Kernel sums over all pairs",

@@ -110,9 +110,9 @@ def _off_the_thread_pool() -> Iterator[None]:
 def _explained_failures() -> Iterator[None]:
     try:
         yield
-    except KilledWorker as error:
+    except KilledWorker:
         raise InputError(
-            f"{error.allowed_failures + 1} workers died on the same task, most often for lack of memory. Give each "
+            "Workers keep dying on the same task, most often for lack of memory. Give each "
             "more memory (--memory-limit) or fewer threads (--nthreads), and see their logs."
         ) from None
     except (CancelledError, CommClosedError):

@@ -1,10 +1,8 @@
-import dask
 import numpy as np
 import pytest
 import zarr
 
-from knt_dask.engines.cluster import connect
-from tests.cluster.hosts import PATIENCE, Hosts, tls_settings
+from tests.cluster.hosts import Hosts
 from tests.cluster.served import serve
 
 
@@ -12,8 +10,6 @@ from tests.cluster.served import serve
 def hosts(tmp_path_factory):
     started = Hosts(tmp_path_factory.mktemp("hosts"))
     try:
-        started.add_worker()
-        started.add_worker()
         yield started
     finally:
         started.close()
@@ -22,11 +18,7 @@ def hosts(tmp_path_factory):
 @pytest.fixture
 def client(hosts):
     """Of a real `dask scheduler` with two `dask worker` processes, over TLS."""
-    if not hosts.workers:
-        hosts.add_worker()
-    settings = {**tls_settings(hosts.certificates, hosts.certificates), "knt.connect-timeout": PATIENCE}
-    with dask.config.set(settings), connect(hosts.address) as connected:
-        hosts.settle(connected)
+    with hosts.connected(2) as connected:
         yield connected
 
 

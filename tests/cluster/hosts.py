@@ -6,10 +6,13 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import dask
 import numpy as np
+
+from knt_dask.engines.cluster import connect
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = ROOT / "deploy" / "hosts"
@@ -81,18 +84,23 @@ class Hosts:
         self.workers.remove(worker)
         end(worker)
 
-    def settle(self, client, count=2):
+    @contextmanager
+    def connected(self, n_workers):
+        self.resize(n_workers)
+        settings = {**tls_settings(self.certificates, self.certificates), "knt.connect-timeout": PATIENCE}
+        with dask.config.set(settings), connect(self.address) as client:
+            self.wait_for_workers(client)
+            yield client
+
+    def resize(self, count):
         while len(self.workers) > count:
             self.kill(self.workers[-1])
         while len(self.workers) < count:
             self.add_worker()
-        self.wait_for_workers(client)
 
     def wait_for_workers(self, client):
         wanted = {worker.pid for worker in self.workers}
-        wait_until(
-            lambda: len(client.nthreads()) == len(wanted) and set(client.run(os.getpid).values()) == wanted,
-        )
+        wait_until(lambda: len(client.nthreads()) == len(wanted) and set(client.run(os.getpid).values()) == wanted)
 
     def as_client(self, *command):
         return [SCRIPTS / "with-tls.sh", self.certificates, "client", *map(str, command)]

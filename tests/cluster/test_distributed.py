@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import get_task_stream
+from distributed.comm.tcp import TCP
 
 import knt_dask as knt
 from knt_dask.engines.progress import observe
@@ -54,7 +55,7 @@ def test_a_workers_input_error_reaches_the_caller(client, tmp_path):
     rows = np.random.default_rng(3).normal(size=(30_000, 3))
     rows[[9_000, 29_000], 1] = np.nan
     np.save(tmp_path / "rows.npy", rows)
-    with pytest.raises(knt.InputError, match="row 9,?000 "):
+    with pytest.raises(knt.InputError, match=r"row 9,?000 "):
         knt.normality_test(tmp_path / "rows.npy", **SMALL)
 
 
@@ -101,9 +102,7 @@ def test_rows_do_not_pass_through_the_client(client, stores, monkeypatch):
         return wrapper
 
     for name in ("read", "write"):
-        monkeypatch.setattr(
-            f"distributed.comm.tcp.TCP.{name}", counted(getattr(client.scheduler_comm.comm.__class__, name))
-        )
+        monkeypatch.setattr(TCP, name, counted(getattr(TCP, name)))
     result = knt.normality_test(stores["nystrom"], **SMALL)
     assert 10_000 < sum(sizes) < 0.1 * result.n * result.d * 8
 

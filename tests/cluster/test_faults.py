@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import closing
 
 import dask
 import pytest
@@ -12,7 +13,7 @@ from distributed import get_task_stream
 
 import knt_dask as knt
 from knt_dask import cli
-from tests.cluster.hosts import PATIENCE, assert_identical, end, environment, wait_until
+from tests.cluster.hosts import PATIENCE, Hosts, assert_identical, end, environment, wait_until
 from tests.cluster.served import serve
 
 SMALL = {"landmarks": 64, "n_resamples": 99, "calibration": "multiplier"}
@@ -57,18 +58,35 @@ def test_a_killed_worker_changes_nothing(client, hosts, stores, undisturbed, met
 
 
 def test_a_worker_that_joins_midway_takes_work(client, hosts, served, undisturbed):
-    hosts.settle(client, 1)
+    hosts.resize(1)
+    hosts.wait_for_workers(client)
     (first,) = client.nthreads()
 
     def join(count, _):
         if count == 25:
-            hosts.settle(client, 2)
+            hosts.resize(2)
+            hosts.wait_for_workers(client)
 
     served.before_read = join
     with get_task_stream(client) as stream:
         result = knt.normality_test(served.url, **SMALL)
     assert any(job["worker"] != first for job in jobs_in(stream))
     assert_identical(result, undisturbed["nystrom"])
+
+
+def test_workers_that_keep_dying_and_a_lost_scheduler_end_the_run_with_a_message(served, tmp_path):
+    with closing(Hosts(tmp_path)) as hosts, hosts.connected(2) as client:
+        client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0))
+        # Reads wait their turn, so each worker is in the middle of a task.
+        served.before_read = lambda count, _: (
+            hosts.resize(1) if count == 2 else wait_until(lambda: len(hosts.workers) < 2)
+        )
+        with pytest.raises(knt.InputError, match="Workers keep dying"):
+            knt.normality_test(served.url, **SMALL)
+        served.before_read = lambda _, chunk: end(hosts.scheduler) if chunk == 10 else None
+        client._timeout = 1  # how long it tries to connect again
+        with pytest.raises(knt.InputError, match="connection to the scheduler was lost"):
+            knt.normality_test(served.url, **SMALL)
 
 
 def test_passing_read_errors_are_retried(client, served, undisturbed):

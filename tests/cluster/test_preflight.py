@@ -86,8 +86,7 @@ def test_a_client_without_a_certificate_is_told_what_to_set(hosts, tmp_path):
 def test_the_scheduler_refuses_clients_without_its_certificate(hosts, tmp_path):
     from distributed import Client, Security
 
-    own = tls_settings(hosts.certificates, hosts.certificates)
-    with dask.config.set({**own, "knt.connect-timeout": 120}), connect(hosts.address):
+    with hosts.connected(2):
         pass  # so the refusals below are not those of a scheduler that is still starting
     assert "tls://" in refusal(hosts.address.replace("tls://", "tcp://"))
     stranger = tls_settings(hosts.certificates, make_certificates(tmp_path / "other"))
