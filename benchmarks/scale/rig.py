@@ -69,8 +69,7 @@ def _on_threads(data, options):
 
 
 def _load_libraries():
-    import knt_dask.io.formats.zarr.array  # noqa: F401
-
+    _import_engines()
     knt.normality_test(np.random.default_rng(0).normal(size=(300, 2)), n_resamples=19)
 
 
@@ -93,6 +92,9 @@ def workers(count, memory_limit, threads=1):
 def _import_engines():
     import knt_dask.io.formats.zarr.array
     import knt_dask.normality  # noqa: F401
+    from knt_dask.core.fused import exp_and_sum
+
+    exp_and_sum(np.zeros((1, 1), np.float32))
 
 
 def on_workers(client, data, **options):

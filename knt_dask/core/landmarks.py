@@ -1,6 +1,7 @@
 """Kernel values at fixed landmarks, tile by tile: the inner loop of the Nyström engine."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,21 @@ from knt_dask.core.kernels import Kernel, squared_norms
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
 _FAR = 40.0
+# Loading Numba takes a process most of a second, so small jobs do without.
+_FEWEST_VALUES_TO_COMPILE = 80_000_000
+
+
+def _exp_and_sum(values: Array) -> Array:
+    return np.ones(len(values), values.dtype) @ np.exp(values, out=values)
+
+
+@cache
+def _compiled_exp_and_sum() -> Callable[[Array], Array]:
+    try:
+        from knt_dask.core.fused import exp_and_sum
+    except ImportError:  # Numba trails new releases of Python and NumPy
+        return _exp_and_sum
+    return exp_and_sum
 
 
 def tile_rows(n_columns: int) -> int:
@@ -52,8 +68,11 @@ class LandmarkKernel:
     rounded landmarks that the product uses, and all that is computed from them elsewhere is float64.
     """
 
-    def __init__(self, kernel: Kernel, points: Array, dtype: Any = np.float32) -> None:
+    def __init__(self, kernel: Kernel, points: Array, dtype: Any = np.float32, n_rows: int = 0) -> None:
+        """`n_rows` is how many rows are expected in all."""
         self.kernel, self.dtype = kernel, np.dtype(dtype)
+        bounded_single = self.dtype == np.float32 and kernel.damping > 0
+        self._compiled = bounded_single and n_rows * len(points) >= _FEWEST_VALUES_TO_COMPILE
         self.far = np.flatnonzero(squared_norms(points) / 2 > _FAR)
         near = points.copy()
         near[self.far] = 0
@@ -69,8 +88,8 @@ class LandmarkKernel:
         """Σ k(x, l) over a tile from `Standardiser`. Leaves k(x, l)/`factors` in the buffer's first rows."""
         rows, values = tile[:, :-1], buffer[: len(tile)]
         np.multiply(squared_norms(rows), -self.kernel.damping, out=tile[:, -1])
-        np.exp(np.matmul(tile, self._weights, out=values), out=values)
-        totals = (np.ones(len(tile), self.dtype) @ values) * self.factors
+        exp_and_sum = _compiled_exp_and_sum() if self._compiled else _exp_and_sum
+        totals = exp_and_sum(np.matmul(tile, self._weights, out=values)) * self.factors
         if len(self.far):
             exact = self.kernel.gram(rows.astype(np.float64), self.points[self.far])
             values[:, self.far], totals[self.far] = exact, exact.sum(axis=0)

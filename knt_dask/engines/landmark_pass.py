@@ -38,11 +38,16 @@ class Lens:
     """
 
     def __init__(
-        self, nulls: list[Embedding], standardiser: Standardiser, basis: Array | None, points: Array, n_basis: int
+        self,
+        nulls: list[Embedding],
+        standardiser: Standardiser,
+        basis: Array | None,
+        kernel: LandmarkKernel,
+        n_basis: int,
     ) -> None:
         self.nulls, self.standardiser, self.n_basis = nulls, standardiser, n_basis
         dtype = standardiser.dtype
-        self.kernel = LandmarkKernel(nulls[0].kernel, points, dtype)
+        self.kernel = kernel
         self._log_peaks = np.array([null.log_peak for null in nulls])
         self._sign = -1.0 if nulls[0].decay.min() < 0 else 1.0
         self._form = None if basis is None else QuadraticForm(basis, self._sign * nulls[0].decay, dtype)

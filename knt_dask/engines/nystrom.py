@@ -10,7 +10,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.calibration import Verdict
 from knt_dask.core.effect import TypeTwoBound
 from knt_dask.core.embedding import Embedding
-from knt_dask.core.landmarks import Standardiser
+from knt_dask.core.landmarks import LandmarkKernel, Standardiser
 from knt_dask.core.probes import Evidence, probed_effect
 from knt_dask.core.span import Span
 from knt_dask.core.spectrum import Frame
@@ -90,8 +90,8 @@ class _ViewTest:
             draws = generator(request.seed, "null landmarks").standard_normal(size) * np.sqrt(view.embedding.variances)
             points[: len(draws)] = draws if self.basis is None else draws @ self.basis.T
         standardiser = Standardiser(centre, view.scale, working_dtype(self.nulls[-1], n))
-        self.lens = Lens(self.nulls, standardiser, self.basis, points, n_basis)
-        rounded = self.lens.kernel.points
+        landmarks = LandmarkKernel(request.kernel, points, standardiser.dtype, n)
+        self.lens, rounded = Lens(self.nulls, standardiser, self.basis, landmarks, n_basis), landmarks.points
         self.points, self.probes = np.split(rounded if self.basis is None else rounded @ self.basis, [n_basis])
         self.span = Span(request.kernel, self.points)
 

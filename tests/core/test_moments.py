@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from knt_dask.core.fused import exp_and_sum
 from knt_dask.core.kernels import KERNELS
 from knt_dask.core.landmarks import LandmarkKernel, QuadraticForm, Standardiser, kernel_sums
 from knt_dask.core.moments import Moments
@@ -39,14 +40,24 @@ def test_whitening_drops_constant_and_collinear_columns_and_keeps_tiny_ones(dtyp
 
 @pytest.mark.parametrize("kernel", KERNELS.values())
 @pytest.mark.parametrize("offset", [0, 3000.1])
-def test_float32_kernel_sums_match_float64_with_far_landmarks_and_offsets(kernel, offset):
+@pytest.mark.parametrize("expected_rows", [0, 10**9], ids=["numpy", "compiled"])
+def test_float32_kernel_sums_match_float64_with_far_landmarks_and_offsets(kernel, offset, expected_rows):
     rows = (np.random.default_rng(0).normal(size=(5000, 6)) + offset).astype(np.float32)
     rows[::100] += 14 if kernel.damping else 0
     centre, scale = rows.mean(axis=0, dtype=np.float64), 0.4
-    landmarks = LandmarkKernel(kernel, (rows[:150] - centre) * scale)
+    landmarks = LandmarkKernel(kernel, (rows[:150] - centre) * scale, n_rows=expected_rows)
     assert len(landmarks.far) == (2 if kernel.damping else 0)
     expected = kernel.gram((rows - centre) * scale, landmarks.points).sum(axis=0)
     np.testing.assert_allclose(kernel_sums(landmarks, Standardiser(centre, scale, "f4"), rows), expected, rtol=1e-6)
+
+
+def test_compiled_exp_is_accurate_and_unbiased():
+    exponents = np.linspace(-80, 80, 100 * 1003, dtype=np.float32).reshape(100, 1003)
+    values, expected = exponents.copy(), np.exp(exponents.astype(np.float64))
+    np.testing.assert_allclose(exp_and_sum(values), expected.sum(axis=0), rtol=3e-7)
+    np.testing.assert_allclose(values, expected, rtol=1.2e-7)
+    assert abs(np.mean(values / expected - 1)) < 5e-9
+    assert exp_and_sum(np.array([[-1e9, -np.inf]], np.float32)).max() < 1e-37
 
 
 @pytest.mark.parametrize("smallest", [0.1, 0.0])
