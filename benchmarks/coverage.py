@@ -108,7 +108,12 @@ def measure(case, runs=None, jobs=1):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_arguments(parser)
+    parser.add_argument("--distances", action="store_true", help="print the laws' true MMDs instead")
     arguments = parser.parse_args()
+    if arguments.distances:
+        for name, law in LAWS.items():
+            table_row(name, *(f"{law.mmd(d):.2g}" for d in (4, 16, 64, 256)))
+        return
     shapes = [(800, 16, "exact"), (5000, 16, "nystrom"), (30_000, 64, "nystrom")]
     cases = [Case(law, *shape) for shape in shapes for law in LAWS]
     table_head("Law", "n", "d", "Engine", "Runs", "True MMD", "Mean estimate", "Coverage", "Gate fails", "")

@@ -1,5 +1,7 @@
 """The engines against dense evaluations of the definitions, and against other implementations."""
 
+import os
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_iris
@@ -132,3 +134,12 @@ def test_the_tail_and_the_multipliers_give_one_null_distribution():
     assert tail.critical_value == pytest.approx(multiplier.critical_value, rel=0.05)
     assert tail.pvalue == pytest.approx(multiplier.pvalue, abs=0.04)
     assert np.quantile(tail.null_distribution, 0.95) == pytest.approx(tail.critical_value, rel=0.05)
+
+
+@pytest.mark.skipif("KNT_TOKEN_EMBEDDINGS" not in os.environ, reason="KNT_TOKEN_EMBEDDINGS names no file")
+def test_reference_values_on_wordllama_token_embeddings():
+    exact = knt.normality_test(os.environ["KNT_TOKEN_EMBEDDINGS"], method="exact", n_resamples=19)
+    assert (exact.sigma, exact.statistic, exact.mmd) == pytest.approx(
+        (0.004725017639377244, 168.56923001866198, 0.0724605561), rel=1e-9
+    )
+    assert knt.normality_test(os.environ["KNT_TOKEN_EMBEDDINGS"]).mmd == pytest.approx(exact.mmd, rel=0.03)
