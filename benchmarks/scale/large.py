@@ -12,7 +12,7 @@ from knt_dask.engines.table import Table
 
 # Rounding that rivalled the signal would give a p-value far below this.
 LEAST_PVALUE = 0.001
-SMALL_WORKER = 500e6
+SMALL_WORKER = 640e6
 
 
 def lazy(setup):
@@ -20,7 +20,7 @@ def lazy(setup):
 
 
 def store(setup):
-    path = setup.store(int(1.1e7 * setup.scale), 128)
+    path = setup.store(int(1.4e7 * setup.scale), 128)
     stored = zarr.open_array(path, mode="r").nbytes_stored()
     ratio = stored / (2 * SMALL_WORKER)
     large = target("The store over the workers' memory", f"{stored / 1e9:.1f} GB, {ratio:.1f}x", "5x", ratio >= 5)

@@ -22,7 +22,7 @@ def run(setup):
     ratios = []
     for rows, columns, options in CASES:
         store = setup.store(int(rows * setup.scale), columns)
-        with workers(1, "8GB") as client:
+        with workers(1, "8GB", numba=options.get("method") != "exact") as client:
             runs = {"a worker": (knt.plan(store, **options), on_workers(client, store, **options))}
         with dask.config.set(scheduler="threads", num_workers=2):
             runs["two threads"] = knt.plan(store, **options), on_threads(store, **options)

@@ -63,38 +63,40 @@ def on_threads(data, **options):
 
 
 def _on_threads(data, options):
-    _load_libraries()
+    _load_libraries(numba=options.get("method") != "exact")
     with dask.config.set(scheduler="threads", num_workers=2):
         return timed(data, options)
 
 
-def _load_libraries():
-    _import_engines()
+def _load_libraries(numba):
+    _import_engines(numba)
     knt.normality_test(np.random.default_rng(0).normal(size=(300, 2)), n_resamples=19)
 
 
 @contextmanager
-def workers(count, memory_limit, threads=1):
+def workers(count, memory_limit, numba=True):
     """A client of new worker processes that have done their imports."""
     from distributed import Client, LocalCluster
 
     with (
         LocalCluster(
-            n_workers=count, threads_per_worker=threads, memory_limit=memory_limit, dashboard_address="127.0.0.1:0"
+            n_workers=count, threads_per_worker=1, memory_limit=memory_limit, dashboard_address="127.0.0.1:0"
         ) as cluster,
         Client(cluster) as client,
     ):
-        client.run(_import_engines)
-        _load_libraries()
+        client.run(_import_engines, numba)
+        _load_libraries(numba=False)
         yield client
 
 
-def _import_engines():
+def _import_engines(numba):
     import knt_dask.io.formats.zarr.array
     import knt_dask.normality  # noqa: F401
-    from knt_dask.core.fused import exp_and_sum
 
-    exp_and_sum(np.zeros((1, 1), np.float32))
+    if numba:
+        from knt_dask.core.fused import exp_and_sum
+
+        exp_and_sum(np.zeros((1, 1), np.float32))
 
 
 def on_workers(client, data, **options):

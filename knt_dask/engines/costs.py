@@ -6,7 +6,7 @@
 from knt_dask import limits
 from knt_dask.core.validity import FEWEST_MULTIPLIER_ROWS, tail_rows
 from knt_dask.engines.landmark_pass import LandmarkFold
-from knt_dask.engines.memory import Costs, Step
+from knt_dask.engines.memory import PROCESS_BYTES, Costs, Step
 from knt_dask.engines.moments import MomentsFold
 from knt_dask.engines.panels import panel_rows
 from knt_dask.engines.redraw import stack_spans
@@ -17,6 +17,7 @@ from knt_dask.engines.table import Table
 _OPERATIONS_PER_SECOND = 35e9
 _KERNEL_VALUES_PER_SECOND = 5e8
 _READ_BYTES_PER_SECOND = 500e6
+_NUMBA_BYTES = 130_000_000
 _BATCH_ROWS = 2048
 _TILE_ROWS = 1152
 
@@ -28,7 +29,7 @@ def predict(table: Table, request: Request, method: str) -> Costs:
         m, views = request.landmarks, 1 + request.adaptive
         steps = [_moments(table, request, single=_is_plain(request)), _landmarks(table, request)]
         client = 8 * (_algebra_cells(request, d) + 5 * views * m * d + 4 * m**2) + 4 * steps[1].state
-        return Costs(steps, client, _seconds(6 * d**3 + 4 * m * d**2 + 2 * m**3))
+        return Costs(steps, client, _seconds(6 * d**3 + 4 * m * d**2 + 2 * m**3), PROCESS_BYTES + _NUMBA_BYTES)
     wide = d > n and request.null.fits_covariance
     rank = n if wide else d
     steps = [_gram(table) if wide else _moments(table, request, single=False), _sweep(table, request, rank, wide)]

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import dask
+import psutil
 
 from knt_dask.engines.schedulers import Scheduler, Worker
 from knt_dask.errors import InputError
 
 PROCESS_BYTES = 200_000_000
 """Python with NumPy, SciPy, Dask and the readers loaded."""
-# Any machine has this much, so smaller jobs do not pay for asking.
+# Below this the prediction is mostly a guess at Python's own size, which is no ground for a refusal.
 _ALWAYS_FITS = 500_000_000
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Step(NamedTuple):
@@ -48,6 +52,8 @@ class Costs(NamedTuple):
     client: int = 0
     """The bytes that the client's own algebra takes between the stages."""
     client_seconds: float = 0
+    process: int = PROCESS_BYTES
+    """What a worker's libraries take."""
 
 
 def size_text(size: float) -> str:
@@ -66,7 +72,7 @@ def peak_bytes(costs: Costs, threads: int, *, remote: bool, sharing: int = 1) ->
     share of them among `sharing` workers.
     """
     stages = max(_step_bytes(step, threads, sharing) for step in costs.steps)
-    return PROCESS_BYTES + (stages if remote else max(costs.client, stages + costs.client // 3))
+    return costs.process + (stages if remote else max(costs.client, stages + costs.client // 3))
 
 
 def _step_bytes(step: Step, threads: int, sharing: int) -> int:
@@ -133,7 +139,9 @@ def _shrink(costs: Costs) -> str:
 
 
 def machine_bytes() -> int:
-    """Under the limits of a container or a batch job."""
-    from distributed.system import memory_limit
-
-    return memory_limit()
+    """Under a container's limit. `distributed` has such a function too, but is slow to import."""
+    sizes = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(path).read_text()))
+    return min(size for size in sizes if size > 0)

@@ -69,7 +69,8 @@ def test_the_plan_reads_nothing_and_prints_as_text_and_json():
 def test_predicted_memory_covers_what_numpy_allocates(tmp_path, shape, options):
     zarr.create_array(tmp_path / "rows.zarr", data=np.random.default_rng(0).normal(size=shape), chunks=(500, shape[1]))
     with dask.config.set(scheduler="synchronous"):
-        predicted = knt.plan(tmp_path / "rows.zarr", **options).memory_per_worker - memory.PROCESS_BYTES
+        libraries = knt.plan(np.ones((300, 1)), **options | {"landmarks": 16}).memory_per_worker
+        predicted = knt.plan(tmp_path / "rows.zarr", **options).memory_per_worker - libraries
         tracemalloc.start()
         try:
             knt.normality_test(tmp_path / "rows.zarr", **options)
