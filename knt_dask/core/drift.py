@@ -142,7 +142,9 @@ def permutation_test(
         draws.append(weight * np.einsum("bi,bi->b", shuffled @ centred, shuffled, dtype=np.float64))
     rounding = 1e-12 + 1e-6 * min(n, m) * float(np.abs(centred).mean())
     verdict = Verdict.from_replicates(pairs.squared / (1 / n + 1 / m), np.concatenate(draws), alpha, rounding)
-    effect = EffectSize.of(pairs.squared, pairs.variance, pairs.sampling_variance, skew=_skew(pairs.moments))
+    # In small batches, taking all the pairs' noise away often leaves no variance, and the interval then ends too low.
+    sampling = pairs.sampling_variance + pairs.variance
+    effect = EffectSize.of(pairs.squared, pairs.variance, sampling, skew=_skew(pairs.moments))
     return verdict, Distance(effect)
 
 

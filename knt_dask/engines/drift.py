@@ -17,10 +17,11 @@ from knt_dask.engines.table import Block, Fold, Table
 class Landmarks:
     """A baseline's landmarks, prepared for blocks of rows."""
 
-    def __init__(self, units: Units, rows: Array) -> None:
+    def __init__(self, units: Units, rows: Array, n_rows: int = 0) -> None:
+        """`n_rows` is how many rows are expected in all."""
         self.units, self.known = units, KnownRows(rows)
         self.standardiser = Standardiser(units.centre, units.scale, np.float32)
-        self.kernel = LandmarkKernel(KERNEL, units.points(rows))
+        self.kernel = LandmarkKernel(KERNEL, units.points(rows), n_rows=n_rows)
 
     def copies(self, values: Array) -> Array:
         return self.known.find(row_keys(values))[1]

@@ -142,13 +142,12 @@ class Baseline:
     def _units(self) -> Units:
         return Units(self._centre, self.sigma)
 
-    @cached_property
-    def _landmarks(self) -> Landmarks:
-        return Landmarks(self._units, self._rows[: len(self._summary.means)])
+    def _landmarks(self, n_rows: int = 0) -> Landmarks:
+        return Landmarks(self._units, self._rows[: len(self._summary.means)], n_rows)
 
     @cached_property
     def _span(self) -> Span:
-        return Span(KERNEL, self._landmarks.kernel.points)
+        return Span(KERNEL, self._landmarks().kernel.points)
 
 
 def _fit(table: Table, options: Options) -> Baseline:

@@ -94,7 +94,7 @@ def drift_steps(baseline: Baseline, n: int, options: Options) -> Generator[Fold[
     """Yields the one pass and is sent its result."""
     tail = uses_tail(baseline, n)
     sampled = HeldOut(sample_positions(options.rng, "drift sample", n, min(n, SAMPLE_ROWS)))
-    sums: BatchSums = yield BatchFold(baseline._landmarks if tail else None, sampled)
+    sums: BatchSums = yield BatchFold(baseline._landmarks(n) if tail else None, sampled)
     sample, kept = baseline._units.points(sums.sample), baseline._units.points(baseline._rows)
     calibrating = generator(options.rng, "drift"), options.n_resamples, options.alpha
     batch = _batch_side(baseline, n, sums, sample) if tail else None
