@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -127,11 +128,12 @@ class _Converter:
     dtype: np.dtype[Any]
 
     def pieces(self, read: Callable[..., Blocks], *inputs: Any) -> Iterator[Piece]:
-        return coalesced(
-            Piece(first + low, self._table(block[along(self.axis, low, high)]))
-            for first, block in read(*inputs)
-            for low, high in even_spans(block.shape[self.axis], self.rows)
-        )
+        # Unlike a loop, starmap lets go of one block before it reads the next.
+        return coalesced(chain.from_iterable(starmap(self._cut, read(*inputs))))
+
+    def _cut(self, first: int, block: Array) -> Iterator[Piece]:
+        for low, high in even_spans(block.shape[self.axis], self.rows):
+            yield Piece(first + low, self._table(block[along(self.axis, low, high)]))
 
     def _table(self, block: Array) -> Array:
         if not is_real(block.dtype):  # a Dask array may declare one type and compute another

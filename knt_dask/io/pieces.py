@@ -36,6 +36,7 @@ def coalesced(pieces: Iterable[Piece]) -> Iterator[Piece]:
             size = 0
         held.append(piece)
         size += piece.values.nbytes
+        del piece  # or it would stay in memory while the next is read
         if 2 * size >= PIECE_BYTES:
             yield _drain(held)
             size = 0
