@@ -24,19 +24,20 @@ from knt_dask.core.classical.projections import directions, projection_statistic
 ROWS = {8: 300, 128: 600, 768: 1000}
 VIEWS = ["default", "narrow", "components", "radius"]
 RIVALS = ["Henze-Zirkler", "energy", "Mardia", "projections"]
+# Where the search starts, at each d.
 FIRST_GUESSES = {
-    "Mixture, first component": 1.1,
-    "Mixture, minor component": 2.0,
-    "Mild skew": 0.05,
-    "Student tails": 0.02,
-    "Uniform margins": 0.6,
-    "Repeated rows": 0.015,
-    "Zero rows": 0.006,
-    "Unit-length rows": 0.12,
-    "Real rows mixed in": 0.05,
+    "Mixture, first component": (1.3, 1.12, 1.0),
+    "Mixture, minor component": (2.3, 2.3, 2.0),
+    "Mild skew": (0.055, 0.046, 0.036),
+    "Student tails": (0.028, 0.0015, 0.0004),
+    "Uniform margins": (0.63, 0.57, 0.7),
+    "Repeated rows": (0.016, 0.0027, 0.0016),
+    "Zero rows": (0.008, 0.0027, 0.0016),
+    "Unit-length rows": (0.12, 0.11, 0.09),
+    "Real rows mixed in": (0.14, 0.008, 0.003),
 }
-SEARCH_STEPS = 7
-SEARCH_RUNS = 10
+SEARCH_STEPS = 4
+SEARCH_RUNS = {8: 30, 128: 20, 768: 10}
 NULL_RUNS = 400
 
 
@@ -58,13 +59,11 @@ def rejections(draw, n, d, strength, cutoffs, rng, run):
     return [result.reject, *views, *np.greater(rival_scores(rows, run), cutoffs)]
 
 
-def find_strength(power_at, guess):
-    """Large steps until the power has crossed 0.8, then ever smaller ones."""
-    strength, gain, last_gap = guess, 1.6, 0
+def find_strength(power_at, guess, runs):
+    """Robbins and Monro's steps. They aim a little high, since the best of nine noisy powers is too high."""
+    strength = guess
     for step in range(SEARCH_STEPS):
-        gap = 0.8 - power_at(strength, f"search {step}", SEARCH_RUNS).max()
-        gain /= 2 if gap * last_gap < 0 else 1
-        strength, last_gap = strength * np.exp(gain * np.clip(2 * gap if gap < 0 else gap, -0.4, 0.4)), gap or last_gap
+        strength *= np.exp((0.84 - power_at(strength, f"search {step}", runs).max()) / (1 + step))
     return float(strength)
 
 
@@ -73,7 +72,8 @@ def measure(d, name, draw, cutoffs, arguments):
         experiment = partial(rejections, draw, ROWS[d], d, strength, cutoffs)
         return np.mean(repeat(experiment, f"{name} {d} {purpose}", runs, arguments.jobs), axis=0)
 
-    strength = arguments.strength or find_strength(power_at, FIRST_GUESSES[name])
+    guess = FIRST_GUESSES[name][list(ROWS).index(d)]
+    strength = arguments.strength or find_strength(power_at, guess, SEARCH_RUNS[d])
     runs = arguments.runs or (200 if d < 768 else 80)
     powers = dict(zip(["adaptive", *VIEWS, *RIVALS], power_at(strength, "measure", runs).tolist(), strict=True))
     return {"d": d, "alternative": name, "strength": strength, "runs": runs, "powers": powers}

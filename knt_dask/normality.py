@@ -9,6 +9,7 @@ import numpy as np
 
 from knt_dask.core.calibration import combine_views
 from knt_dask.core.spectrum import effective_dimension
+from knt_dask.core.views import VIEW_WEIGHTS
 from knt_dask.engines.costs import predict
 from knt_dask.engines.exact import run_exact
 from knt_dask.engines.nystrom import run_nystrom
@@ -137,7 +138,8 @@ def results(table: Table, options: Options, ranks: tuple[int, ...] = ()) -> Iter
 
 def build_result(outcome: Outcome, request: Request, method: str, n: int, d: int) -> NormalityResult:
     names, verdicts = list(outcome.verdicts), list(outcome.verdicts.values())
-    verdict, strongest = combine_views(verdicts, request.alpha) if request.adaptive else (verdicts[0], 0)
+    weights = [VIEW_WEIGHTS[name] for name in names]
+    verdict, strongest = combine_views(verdicts, weights, request.alpha) if request.adaptive else (verdicts[0], 0)
     notices = outcome.notices
     if verdict.critical_value == np.inf:
         notices += (f"With n_resamples={request.n_resamples} the test can never reject at alpha={request.alpha:g}.",)

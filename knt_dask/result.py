@@ -20,7 +20,7 @@ class NormalityResult:
     ----------
     statistic, critical_value, null_distribution
         The statistic, the value above which it rejects, and its replicates under the null. With
-        ``sigma="adaptive"`` all three are on the scale of -log10 of the smallest p-value among the views.
+        ``sigma="adaptive"`` all three are on the scale of -log10 of the harmonic mean of the views' p-values.
     pvalue, log_pvalue, reject, alpha
         The p-value is never zero. Its natural logarithm stays exact where it underflows.
     mmd, mmd_interval

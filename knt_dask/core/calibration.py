@@ -8,6 +8,9 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.tails import WeightedChiSquare
 
+# In standard deviations. Its exponential must stay a float.
+_MOST_LEAD = 600
+
 
 class Verdict(NamedTuple):
     statistic: float
@@ -39,18 +42,20 @@ def can_reject(alpha: float, n_resamples: int) -> bool:
     return alpha >= 1 / (n_resamples + 1)
 
 
-def combine_views(verdicts: list[Verdict], alpha: float) -> tuple[Verdict, int]:
-    """Calibrate the smallest p-value of views whose replicates come from the same draws.
+def combine_views(verdicts: list[Verdict], weights: list[float], alpha: float) -> tuple[Verdict, int]:
+    """Calibrate jointly views whose replicates come from the same draws, and find the one that saw most.
 
-    The joint statistic is -log10 of that p-value. Returns its verdict and the index of the view behind it.
+    The joint statistic is -log10 of the weighted harmonic mean of their p-values. The smallest decides it,
+    but views that agree add up.
     """
     samples = np.array([np.append(verdict.statistic, verdict.null_distribution) for verdict in verdicts])
     total = samples.shape[1]
     at_least = np.array([total - np.searchsorted(np.sort(sample), sample) for sample in samples])
     at_least[:, 0] = [round(verdict.pvalue * total) for verdict in verdicts]
-    # Each view has a most extreme draw of its own. Standard scores order those, within less than one rank.
-    spread = np.maximum(samples.std(axis=1, keepdims=True), np.finfo(np.float64).tiny)
-    scores = (samples - samples.mean(axis=1, keepdims=True)) / spread
-    evidence = -np.log10((at_least - scores / (2 * math.sqrt(total)) / total) / total)
-    joint = evidence.max(axis=0)
-    return Verdict.from_replicates(joint[0], joint[1:], alpha), int(evidence[:, 0].argmax())
+    # Ranks cannot tell a glaring departure from a view's most extreme null draw. An exponential tail can.
+    ordered = np.sort(samples, axis=1)
+    lead, spread = ordered[:, -1] - ordered[:, -2], ordered[:, :-1].std(axis=1)
+    beyond = np.exp(-lead / np.maximum(spread, lead / _MOST_LEAD + np.finfo(np.float64).tiny))
+    pvalues = np.where(at_least == 1, beyond[:, None], at_least) / total
+    joint = np.log10(np.average(1 / pvalues, axis=0, weights=weights))
+    return Verdict.from_replicates(joint[0], joint[1:], alpha), int(pvalues[:, 0].argmin())

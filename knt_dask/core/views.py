@@ -14,6 +14,8 @@ from knt_dask.core.spectrum import WHITENING_CUTOFF, Frame, numerical_rank
 from knt_dask.core.validity import multiplier_rows
 
 _NARROWING = 4.0
+# The other three overlap, and lend each other evidence. What the radius sees, it mostly sees alone.
+VIEW_WEIGHTS = {"default": 1.0, "narrow": 1.0, "components": 1.0, "radius": 2.0}
 
 
 class KernelView(NamedTuple):

@@ -53,7 +53,7 @@ def test_joint_calibration_is_exact_for_exchangeable_draws():
     pvalues = []
     for observed in range(40):
         verdicts = [Verdict.from_replicates(view[observed], np.delete(view, observed), 0.05) for view in draws]
-        pvalues.append(combine_views(verdicts, 0.05)[0].pvalue)
+        pvalues.append(combine_views(verdicts, [1, 1.1, 2.3], 0.05)[0].pvalue)
     np.testing.assert_allclose(np.sort(pvalues), np.arange(1, 41) / 40)
 
 
