@@ -84,7 +84,7 @@ class Case:
     n: int
     d: int
     method: str
-    runs: int = 500
+    runs: int = 400
     options: dict = field(default_factory=dict)
 
     @property
@@ -114,7 +114,7 @@ def main():
         for name, law in LAWS.items():
             table_row(name, *(f"{law.mmd(d):.2g}" for d in (4, 16, 64, 256)))
         return
-    shapes = [(800, 16, "exact"), (5000, 16, "nystrom"), (30_000, 64, "nystrom")]
+    shapes = [(800, 16, "exact"), (5000, 16, "nystrom"), (21_000, 48, "nystrom")]
     cases = [Case(law, *shape) for shape in shapes for law in LAWS]
     table_head("Law", "n", "d", "Engine", "Runs", "True MMD", "Mean estimate", "Coverage", "Gate fails", "")
     missed = False

@@ -8,6 +8,7 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
+from knt_dask.core.scratch import scratch
 
 # Small enough that the float64 tiles stay in cache from one step to the next.
 _TILE_ROWS = 96
@@ -73,7 +74,7 @@ def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSu
     by_row, by_column, slope, alignment = np.zeros(len(left)), np.zeros(len(right)), 0.0, 0.0
     parts = len(left.left) if out is not None else 1
     ones = np.ones(_TILE_COLUMNS)
-    scratch = np.empty((parts + 2) * _TILE_ROWS * _TILE_COLUMNS)
+    memory = scratch("tiles", ((parts + 2) * _TILE_ROWS * _TILE_COLUMNS,), np.float64)
     for top in range(0, len(left), _TILE_ROWS):
         rows = slice(top, top + _TILE_ROWS)
         stacked = left.left[:parts, rows].reshape(-1, left.left.shape[2])
@@ -84,7 +85,7 @@ def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSu
         for start in range(first, len(right), _TILE_COLUMNS):
             columns = slice(start, start + _TILE_COLUMNS)
             width = min(_TILE_COLUMNS, len(right) - start)
-            tiles = scratch[: (parts + 2) * height * width].reshape(parts + 2, height, width)
+            tiles = memory[: (parts + 2) * height * width].reshape(parts + 2, height, width)
             np.matmul(stacked, right.right[columns].T, out=tiles[2:].reshape(-1, width))
             log_kernel = tiles[2]
             tile = np.exp(log_kernel, out=tiles[0])

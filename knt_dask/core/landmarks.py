@@ -8,6 +8,7 @@ import numpy as np
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.kernels import Kernel, squared_norms
+from knt_dask.core.scratch import scratch
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
 _FAR = 40.0
@@ -48,9 +49,9 @@ class Standardiser:
     def tiles(self, values: Array) -> Iterator[Array]:
         n, d = values.shape
         step = tile_rows(d)
-        buffer = np.empty((min(n, step), d + 1), self.dtype)
+        buffer = scratch("standardised", (min(n, step), d + 1), self.dtype)
         single = self._single and values.dtype == np.float32
-        centred = np.empty((len(buffer), d), np.float32 if single else np.float64)
+        centred = scratch("centred", (len(buffer), d), np.float32 if single else np.float64)
         for start in range(0, n, step):
             rows = values[start : start + step]
             tile = buffer[: len(rows)]
@@ -82,10 +83,14 @@ class LandmarkKernel:
         self.points[self.far] = points[self.far]
 
     def buffer(self, n_columns: int) -> Array:
-        return np.empty((tile_rows(n_columns), len(self.points)), self.dtype)
+        """For `sums`. A thread has one at a time."""
+        return scratch("kernel values", (tile_rows(n_columns), len(self.points)), self.dtype)
 
     def sums(self, tile: Array, buffer: Array) -> Array:
-        """Σ k(x, l) over a tile from `Standardiser`. Leaves k(x, l)/`factors` in the buffer's first rows."""
+        """Σ k(x, l) over a tile from `Standardiser`.
+
+        Leaves k(x, l)/`factors` in the buffer's first rows, and -damping·‖x‖² in the tile's last column.
+        """
         rows, values = tile[:, :-1], buffer[: len(tile)]
         np.multiply(squared_norms(rows), -self.kernel.damping, out=tile[:, -1])
         exp_and_sum = _compiled_exp_and_sum() if self._compiled else _exp_and_sum
@@ -116,7 +121,7 @@ class QuadraticForm:
             lower = np.linalg.cholesky(root @ root.T)
         except np.linalg.LinAlgError:
             lower = np.transpose(np.linalg.qr(root.T, mode="r"))
-        width = max(64, len(weights) // 8)
+        width = max(64, len(weights) // 6)
         self._strips = [
             (start, lower[start:, start : start + width].astype(dtype, order="C"))
             for start in range(0, len(weights), width)

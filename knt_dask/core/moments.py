@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.scratch import scratch
 
 _TILE_ROWS = 2048
 # Outside these bounds the squares of float32 values overflow or lose their digits.
@@ -19,27 +20,32 @@ class Moments(NamedTuple):
     scatter: Array
 
     @classmethod
-    def of(cls, rows: Array, *, single: bool = False) -> "Moments":
-        """With `single`, float32 rows are multiplied in float32. Sums are always float64."""
-        n, d = rows.shape
+    def of(cls, rows: Array, *, single: bool = False, skip: Array | None = None) -> "Moments":
+        """Of the rows not in `skip`. With `single`, float32 rows are multiplied in float32; sums stay float64."""
+        counted = np.ones(len(rows), bool)
+        if skip is not None:
+            counted[skip] = False
+        n, d = int(counted.sum()), rows.shape[1]
         if n == 0:
             return cls(0, np.zeros(d), np.zeros((d, d)))
         dtype = rows.dtype if single else np.dtype(np.float64)
         # Any point near the mean serves as origin, and this one makes a constant column exactly zero.
-        spread = rows[:: max(1, n // 256)].astype(np.float64)
+        spread = rows[np.flatnonzero(counted)[:: max(1, n // 256)]].astype(np.float64)
         origin = (spread[0] + (spread - spread[0]).mean(axis=0)).astype(dtype)
         total, scatter = np.zeros(d), np.zeros((d, d))
-        buffer = np.empty((min(n, _TILE_ROWS), d), dtype)
-        ones = np.ones(len(buffer), dtype)
+        step = min(len(rows), _TILE_ROWS if d < 512 else 2 * _TILE_ROWS)
+        buffer, product = scratch("rows", (step, d), dtype), scratch("product", (d, d), dtype)
+        ones = np.ones(step, dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            for start in range(0, n, _TILE_ROWS):
-                tile = rows[start : start + _TILE_ROWS]
+            for start in range(0, len(rows), step):
+                tile = rows[start : start + step]
                 centred = np.subtract(tile, origin, out=buffer[: len(tile)])
+                centred[~counted[start : start + step]] = 0
                 total += ones[: len(tile)] @ centred
-                scatter += centred.T @ centred
+                scatter += np.matmul(centred.T, centred, out=product)
             if dtype == np.float32 and not _SINGLE_SQUARES[0] < scatter.trace() < _SINGLE_SQUARES[1]:
-                return cls.of(rows)
-            scatter -= np.outer(total, total / n)
+                return cls.of(rows, skip=skip)
+            scatter -= np.outer(total, total / n, out=scratch("product", (d, d), np.float64))
         return cls(n, origin + total / n, scatter)
 
     def merge(self, other: "Moments") -> "Moments":

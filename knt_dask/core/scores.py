@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import betainc, ndtr, ndtri
-from scipy.stats import beta
+from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.embedding import Embedding
@@ -99,9 +98,9 @@ class RadiusScores(Scores):
     def __init__(self, variances: Array, n: int) -> None:
         self.weights = 1 / (variances * (n - 1))
         self.shape = len(variances) / 2, (n - 1 - len(variances)) / 2
-        nodes, masses = hermegauss(24)
+        nodes, masses = hermegauss(16)
         masses /= masses.sum()
-        shares = np.where(nodes < 0, beta.ppf(ndtr(nodes), *self.shape), beta.isf(ndtr(-nodes), *self.shape))
+        shares = betaincinv(*self.shape, ndtr(nodes))
         # The fit fixes the sum of the squared lengths, so the feature is made orthogonal to them.
         self.mean_share = self.shape[0] / sum(self.shape)
         shares -= self.mean_share

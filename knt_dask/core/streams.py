@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.scratch import scratch
 
 _BITS_PER_COUNTER = 256
 _SIGNS_OF_BYTE = (
@@ -37,6 +38,9 @@ def multiplier_bits(seed: int, start: int, stop: int, n_resamples: int) -> Array
     return np.hstack(words).astype("<u8", copy=False).view(np.uint8)[:, : -(-n_resamples // 8)]
 
 
-def signs(bits: Array, n_resamples: int) -> Array:
-    """Packed bits as float32 multipliers of ±1, rows by replicates."""
-    return _SIGNS_OF_BYTE.take(bits, axis=0).reshape(len(bits), 8 * bits.shape[1])[:, :n_resamples]
+def signs(bits: Array, n_resamples: int, purpose: str | None = None) -> Array:
+    """Packed bits as float32 multipliers of ±1, rows by replicates. With a `purpose`, in that `scratch` array."""
+    out = None if purpose is None else scratch(purpose, (*bits.shape, 8), np.float32)
+    return _SIGNS_OF_BYTE.take(bits, axis=0, out=out, mode="clip").reshape(len(bits), 8 * bits.shape[1])[
+        :, :n_resamples
+    ]

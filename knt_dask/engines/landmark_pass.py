@@ -10,6 +10,7 @@ from knt_dask.core.kernels import squared_norms
 from knt_dask.core.landmarks import LandmarkKernel, QuadraticForm, Standardiser
 from knt_dask.core.probes import norm_histogram
 from knt_dask.core.scores import Scores, ScoreSums
+from knt_dask.core.scratch import scratch
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import multiplier_bits, signs
 from knt_dask.engines.moments import HeldOut
@@ -18,6 +19,7 @@ from knt_dask.engines.table import Block, Fold
 
 # Residuals wait until there are this many, so that one long product applies the multipliers.
 _BATCH_ROWS = 2048
+_BATCH_CELLS = 2**19
 _REPLICATE_BYTES = 256
 
 
@@ -64,20 +66,21 @@ class Lens:
     def sums(self, values: Array, bits: Array | None, n_resamples: int) -> LensSums:
         kernel, buffer = np.zeros(len(self.kernel.points)), self.kernel.buffer(values.shape[1])
         forms, norms = np.empty((len(values), len(self.nulls))), np.empty(len(values))
-        residuals = np.empty((len(self._responses), len(values), self.n_basis), self.standardiser.dtype)
+        residuals = scratch("residuals", (len(self._responses), len(values), self.n_basis), self.standardiser.dtype)
         done = 0
         for tile in self.standardiser.tiles(values):
             rows, here = tile[:, :-1], slice(done, done + len(tile))
             kernel += self.kernel.sums(tile, buffer)
-            norms[here] = squared_norms(rows)
+            damping = self.kernel.kernel.damping
+            norms[here] = tile[:, -1] / -damping if damping else squared_norms(rows)
             forms[here] = rows**2 @ self._decays if self._form is None else self._sign * self._form(rows)[:, None]
             for index, response in enumerate(self._responses):
                 response.subtract(buffer[: len(tile), : self.n_basis], tile, forms[here, index], residuals[index, here])
             done = here.stop
-        multiplied = np.zeros((len(self._responses), n_resamples, self.n_basis), np.float32)
+        multiplied = np.empty((len(self._responses), n_resamples, self.n_basis), np.float32)
         if bits is not None:
             for byte in range(0, bits.shape[1], _REPLICATE_BYTES):
-                multipliers = signs(bits[:, byte : byte + _REPLICATE_BYTES], n_resamples - 8 * byte)
+                multipliers = signs(bits[:, byte : byte + _REPLICATE_BYTES], n_resamples - 8 * byte, "signs")
                 group = multiplied[:, 8 * byte : 8 * (byte + _REPLICATE_BYTES)]
                 np.matmul(multipliers.T, residuals.astype(np.float32, copy=False), out=group)
         heights = np.exp(self._log_peaks - forms).sum(axis=0)
@@ -136,7 +139,9 @@ class LandmarkFold(Fold[SecondPass | None]):
 
     def chunk(self, block: Block) -> SecondPass | None:
         held, total = self.held.within(block), None
-        step = _BATCH_ROWS if self.n_resamples or self.frame else 8 * _BATCH_ROWS
+        step = (
+            _BATCH_ROWS if self.n_resamples or self.frame else max(_BATCH_ROWS, _BATCH_CELLS // block.values.shape[1])
+        )
         for start in range(0, len(block.values), step):
             values = block.values[start : start + step]
             bits = None
@@ -145,7 +150,9 @@ class LandmarkFold(Fold[SecondPass | None]):
                 bits = multiplier_bits(self.seed, first, first + len(values), self.n_resamples)
             skipped = held[(start <= held) & (held < start + step)] - start
             if len(skipped):
-                values = np.delete(values, skipped, axis=0)
+                kept = np.delete(np.arange(len(values)), skipped)
+                others = scratch("rows", (len(kept), values.shape[1]), values.dtype)
+                values = values.take(kept, axis=0, out=others, mode="clip")
                 bits = None if bits is None else np.delete(bits, skipped, axis=0)
             if len(values):
                 total = add(total, self._batch(values, bits))
@@ -158,7 +165,7 @@ class LandmarkFold(Fold[SecondPass | None]):
             lenses = [lens.sums(values, bits, self.n_resamples) for lens in self.lenses]
         if bits is None or not self.scores:
             return SecondPass(lenses, [])
-        multipliers = signs(bits, self.n_resamples)
+        multipliers = signs(bits, self.n_resamples, "signs")
         return SecondPass(lenses, [ScoreSums.of(view.features(values), multipliers) for view in self.scores])
 
     merge = staticmethod(add)

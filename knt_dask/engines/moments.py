@@ -49,8 +49,7 @@ class MomentsFold(Fold[FirstPass]):
     def chunk(self, block: Block) -> FirstPass:
         held = self.held.within(block)
         values = block.values if self.fit else block.values[:, :0]
-        others = np.delete(values, held, axis=0) if len(held) else values
-        return FirstPass(Moments.of(others, single=self.single), block.values[held], block.rows[held])
+        return FirstPass(Moments.of(values, single=self.single, skip=held), block.values[held], block.rows[held])
 
     @staticmethod
     def merge(first: FirstPass, second: FirstPass) -> FirstPass:

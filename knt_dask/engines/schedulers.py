@@ -13,6 +13,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from knt_dask.core.scratch import release_scratch
 from knt_dask.engines.progress import Tally
 from knt_dask.engines.stage import Graph
 from knt_dask.errors import InputError
@@ -80,6 +81,8 @@ class LocalScheduler:
             raise InputError(
                 "A worker process died, most often for lack of memory. Run fewer at once (DASK_NUM_WORKERS)."
             ) from None
+        finally:
+            release_scratch()
         for index, value in enumerate(values):
             receive(index, value)
 

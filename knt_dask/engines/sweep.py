@@ -10,6 +10,7 @@ from knt_dask.core.embedding import Embedding
 from knt_dask.core.influence import Factors, fill_influence
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.scores import Scores, ScoreSums
+from knt_dask.core.scratch import scratch
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import multiplier_bits, signs
 from knt_dask.engines.moments import HeldOut
@@ -116,7 +117,7 @@ def _pair(sweep: Sweep, earlier: Block, later: Block | None = None) -> SweepSums
         if later is not None:
             return SweepSums(lanes, None, None, None, None)
         terms = [_row_terms(sweep.n, lane, earlier) for lane in sweep.terms]
-    multipliers = signs(sweep.bits(earlier), sweep.n_resamples)
+    multipliers = signs(sweep.bits(earlier), sweep.n_resamples, "signs")
     scores = [ScoreSums.of(view.features(earlier.values), multipliers) for view in sweep.scores]
     multiplied_rows = multipliers.T @ _scaled(sweep.lanes[-1], earlier).astype(np.float32)
     return SweepSums(lanes, terms, scores, _sample(sweep, earlier), multiplied_rows / np.float64(sweep.lanes[-1].scale))
@@ -129,7 +130,7 @@ def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) ->
         left = Factors(lane.embedding, _scaled(lane, top))
         for side in [top, *_blocks(earlier)[index + 1 :]] if later is None else _blocks(later):
             right = left if side is top else Factors(lane.embedding, _scaled(lane, side))
-            tile = np.empty((len(left), len(right)), np.float32) if lane.influence else None
+            tile = scratch("tile", (len(left), len(right)), np.float32) if lane.influence else None
             sums = fill_influence(left, right, tile)
             kernel[_positions(top)] += sums.by_row
             kernel[_positions(side)] += sums.by_column
@@ -147,10 +148,11 @@ def _quadratic_forms(tile: Array, top_bits: Array, side_bits: Array, upper: bool
     height = _STRIP_ROWS if upper else len(tile)
     for byte in range(0, top_bits.shape[1], _REPLICATE_BYTES):
         group = slice(byte, byte + _REPLICATE_BYTES)
-        top = signs(top_bits[:, group], 8 * _REPLICATE_BYTES)
-        side = top if upper else signs(side_bits[:, group], 8 * _REPLICATE_BYTES)
+        top = signs(top_bits[:, group], 8 * _REPLICATE_BYTES, "signs")
+        side = top if upper else signs(side_bits[:, group], 8 * _REPLICATE_BYTES, "more signs")
         for start in range(0, len(tile), height):
-            product = tile[start : start + height, start:] @ side[start:]
+            strip = tile[start : start + height, start:]
+            product = np.matmul(strip, side[start:], out=scratch("product", (len(strip), side.shape[1]), np.float32))
             forms[8 * byte : 8 * group.stop] += np.einsum("ib,ib->b", product, top[start : start + height])
     return forms
 
