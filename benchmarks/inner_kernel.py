@@ -15,18 +15,18 @@ import numpy as np
 from scipy.stats import binomtest
 
 import knt_dask as knt
-from benchmarks.scale.rig import megabytes, peak_memory, target, write_store
+from benchmarks.scale.rig import Setup, megabytes, peak_memory, target
 from benchmarks.simulate import repeat, table_head, table_row
 
 COLUMNS, ALPHA = 64, 0.05
 LINEAR = {"degree": 1, "gamma": 1.0, "coef0": 0}
-# Rows, columns, n_components, options. With fewer components than columns, the features lose part of the space.
+# Rows, columns, n_components, options and runs. With fewer components than columns, features lose part of the space.
 # With more columns than rows the spectrum is flat, so that only the leading directions are tested.
 LEVEL_CASES = [
-    (300, 100, None, {}),
-    (520, 1000, None, {}),
-    (1000, 256, 64, {}),
-    (10_000, 64, 32, {"method": "nystrom", "landmarks": 256}),
+    (300, 100, None, {}, 200),
+    (520, 1000, None, {}, 200),
+    (1000, 256, 64, {}, 600),
+    (10_000, 64, 32, {"method": "nystrom", "landmarks": 256}, 200),
 ]
 
 
@@ -42,7 +42,7 @@ def scale(arguments):
     cpus = []
     for rows in (arguments.rows // 5, arguments.rows):
         with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            path = write_store(Path(folder) / "rows.zarr", rows, COLUMNS)
+            path = Setup(Path(folder), scale=1, chunk_bytes=4e6).store(rows, COLUMNS)
             wall, cpu, peak, kept = pool.submit(rbf_run, path).result()
         cpus.append(cpu)
         table_row(f"{rows:,}", f"{wall:.1f} s", f"{cpu:.1f} s", megabytes(peak), f"{kept:.2f}")
@@ -60,12 +60,13 @@ def false_alarm(n, d, components, options, rng, run):
 def level(arguments):
     table_head("Rows", "Columns", "n_components", "Engine", "Runs", "False alarms")
     pvalues = []
-    for n, d, components, options in LEVEL_CASES:
+    for n, d, components, options, own_runs in LEVEL_CASES:
+        runs = arguments.runs or own_runs
         experiment = partial(false_alarm, n, d, components, options)
-        alarms = sum(repeat(experiment, f"linear {n}x{d}", arguments.runs, arguments.jobs))
+        alarms = sum(repeat(experiment, f"linear {n}x{d}", runs, arguments.jobs))
         engine = options.get("method", "exact")
-        table_row(f"{n:,}", d, components or "whole", engine, arguments.runs, f"{alarms / arguments.runs:.3f}")
-        pvalues.append(binomtest(alarms, arguments.runs, ALPHA).pvalue)
+        table_row(f"{n:,}", d, components or "whole", engine, runs, f"{alarms / runs:.3f}")
+        pvalues.append(binomtest(alarms, runs, ALPHA).pvalue)
     least = min(pvalues)
     return target(f"\nSmallest binomial p-value against {ALPHA}", f"{least:.2g}", "above 0.003", least > 0.003)
 
@@ -74,8 +75,10 @@ def main():
     parts = {"scale": scale, "level": level}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="default both")
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument(
+        "--rows", type=int, default=1_000_000, help="at least 110,000, so both sizes get the linear engine"
+    )
+    parser.add_argument("--runs", type=int, help="runs per case, in place of each case's own number")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes for the level")
     arguments = parser.parse_args()
     met = [part(arguments) for name, part in parts.items() if arguments.part in (None, name)]
