@@ -74,7 +74,7 @@ def measure(d, name, draw, cutoffs, arguments):
 
     guess = FIRST_GUESSES[name][list(ROWS).index(d)]
     strength = arguments.strength or find_strength(power_at, guess, SEARCH_RUNS[d])
-    runs = arguments.runs or (200 if d < 768 else 80)
+    runs = arguments.runs or (200 if d < 768 else 50)
     powers = dict(zip(["adaptive", *VIEWS, *RIVALS], power_at(strength, "measure", runs).tolist(), strict=True))
     return {"d": d, "alternative": name, "strength": strength, "runs": runs, "powers": powers}
 

@@ -1,6 +1,6 @@
 """Speed against the machine's own floor, and peak memory: python -m benchmarks.speed [nystrom|exact|small|adaptive]
 
-Each time is the best of several, in one process that has done its imports.
+Times are the best of `--repeats` calls, except the long runs with Nyström multipliers, which are made once.
 """
 
 import argparse
@@ -69,7 +69,7 @@ def nystrom(arguments):
             extras = {"asymptotic": 0, "multiplier": 2 * 512 * (999 + d)}
             for (calibration, extra), limit in zip(extras.items(), limits, strict=True):
                 floor = 2 * read + n * (2 * d * 1024 + 3 * d**2 + extra) / rate
-                taken, peak, pvalue = in_new_process(_time_store, path, calibration, arguments.repeats)
+                taken, peak, pvalue = in_new_process(_time_store, path, calibration, 1 if extra else arguments.repeats)
                 figure = f"{taken:.1f} s, {taken / floor:.2f} of {floor:.1f} s, {megabytes(peak)}, p = {pvalue:.2f}"
                 goal = f"{limit} of the floor, under 1 GB"
                 met.append(target(f"  {calibration}", figure, goal, taken <= limit * floor and peak < 1e9))
@@ -99,7 +99,8 @@ def exact(arguments):
     )
     rows = gaussian(n // 2, 64)
     fast = best(lambda: knt.normality_test(rows), 2 * arguments.repeats)
-    slow = seconds(lambda: knt.normality_test(rows, calibration="parametric"))
+    # Each replicate costs the same, so a tenth of them tells the time of all.
+    slow = seconds(lambda: knt.normality_test(rows, calibration="parametric", n_resamples=104)) * 999 / 104
     memory = f"{megabytes(our_peak)} against {megabytes(their_peak)}"
     return [
         target(f"{n:,} x 64, time", f"{ours:.2f} s against pingouin's {theirs:.2f} s", "half", 2 * ours <= theirs),

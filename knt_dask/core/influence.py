@@ -10,9 +10,9 @@ from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.scratch import scratch
 
-# Small enough that the float64 tiles stay in cache from one step to the next.
-_TILE_ROWS = 96
-_TILE_COLUMNS = 192
+# Small enough to stay in cache from one step to the next, large enough that threads seldom meet at the GIL.
+_TILE_ROWS = 192
+_TILE_COLUMNS = 384
 
 
 class Factors:

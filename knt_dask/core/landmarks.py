@@ -12,12 +12,13 @@ from knt_dask.core.scratch import scratch
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
 _FAR = 40.0
+_LONG_TILE_CELLS = 2**19
 # Loading Numba takes a process most of a second, so small jobs do without.
 _FEWEST_VALUES_TO_COMPILE = 80_000_000
 
 
 def _exp_and_sum(values: Array) -> Array:
-    return np.ones(len(values), values.dtype) @ np.exp(values, out=values)
+    return (np.ones(len(values), values.dtype) @ np.exp(values, out=values)).astype(np.float64)
 
 
 @cache
@@ -46,9 +47,10 @@ class Standardiser:
         self._fine = fine.astype(np.float32) if np.linalg.norm(fine) > 3e-8 else None
         self._single = self.dtype == np.float32 and 1e-30 < scale < 1e30
 
-    def tiles(self, values: Array) -> Iterator[Array]:
+    def tiles(self, values: Array, *, long: bool = False) -> Iterator[Array]:
+        """`long` tiles take fewer turns at the GIL, but do not fit `LandmarkKernel.buffer`."""
         n, d = values.shape
-        step = tile_rows(d)
+        step = max(tile_rows(d), long * _LONG_TILE_CELLS // d)
         buffer = scratch("standardised", (min(n, step), d + 1), self.dtype)
         single = self._single and values.dtype == np.float32
         centred = scratch("centred", (len(buffer), d), np.float32 if single else np.float64)
@@ -87,24 +89,28 @@ class LandmarkKernel:
         return scratch("kernel values", (tile_rows(n_columns), len(self.points)), self.dtype)
 
     def sums(self, tile: Array, buffer: Array) -> Array:
-        """Σ k(x, l) over a tile from `Standardiser`.
+        """Σ k(x, l) over a tile from `Standardiser`. Leaves -damping·‖x‖² in the tile's last column.
 
-        Leaves k(x, l)/`factors` in the buffer's first rows, and -damping·‖x‖² in the tile's last column.
+        If the tile is no longer than the buffer, that is left with k(x, l)/`factors` in its first rows.
         """
-        rows, values = tile[:, :-1], buffer[: len(tile)]
-        np.multiply(squared_norms(rows), -self.kernel.damping, out=tile[:, -1])
+        np.multiply(squared_norms(tile[:, :-1]), -self.kernel.damping, out=tile[:, -1])
         exp_and_sum = _compiled_exp_and_sum() if self._compiled else _exp_and_sum
-        totals = exp_and_sum(np.matmul(tile, self._weights, out=values)) * self.factors
-        if len(self.far):
-            exact = self.kernel.gram(rows.astype(np.float64), self.points[self.far])
-            values[:, self.far], totals[self.far] = exact, exact.sum(axis=0)
-        return totals
+        totals = np.zeros(len(self.points))
+        for start in range(0, len(tile), len(buffer)):
+            part = tile[start : start + len(buffer)]
+            values = np.matmul(part, self._weights, out=buffer[: len(part)])
+            sums = exp_and_sum(values)
+            if len(self.far):
+                exact = self.kernel.gram(part[:, :-1].astype(np.float64), self.points[self.far])
+                values[:, self.far], sums[self.far] = exact, exact.sum(axis=0)
+            totals += sums
+        return totals * self.factors
 
 
 def kernel_sums(kernel: LandmarkKernel, standardiser: Standardiser, values: Array) -> Array:
     """Σ k(x, l) over rows in the data's own units."""
-    buffer = kernel.buffer(values.shape[1])
-    return sum((kernel.sums(tile, buffer) for tile in standardiser.tiles(values)), np.zeros(len(kernel.points)))
+    buffer, tiles = kernel.buffer(values.shape[1]), standardiser.tiles(values, long=True)
+    return sum((kernel.sums(tile, buffer) for tile in tiles), np.zeros(len(kernel.points)))
 
 
 class QuadraticForm:

@@ -68,7 +68,7 @@ class Lens:
         forms, norms = np.empty((len(values), len(self.nulls))), np.empty(len(values))
         residuals = scratch("residuals", (len(self._responses), len(values), self.n_basis), self.standardiser.dtype)
         done = 0
-        for tile in self.standardiser.tiles(values):
+        for tile in self.standardiser.tiles(values, long=not self._responses):
             rows, here = tile[:, :-1], slice(done, done + len(tile))
             kernel += self.kernel.sums(tile, buffer)
             damping = self.kernel.kernel.damping
