@@ -3,17 +3,83 @@
 import html
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.effect import EffectSize, TypeTwoBound
+from knt_dask.core.effect import TypeTwoBound
 from knt_dask.engines.request import Witness
 
 _PLANNED_POWER = 0.8
 
 
+class Effect(Protocol):
+    @property
+    def mmd(self) -> float: ...
+
+    def interval(self) -> tuple[float, float]: ...
+
+    def log_pvalue_above(self, tolerance: float) -> float: ...
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class NormalityResult:
+class Measurement:
+    """A verdict and a distance, whether from a Gaussian or from a baseline."""
+
+    statistic: float
+    pvalue: float
+    log_pvalue: float
+    critical_value: float
+    reject: bool
+    alpha: float
+    null_distribution: Array = field(repr=False)
+    n: int
+    d: int
+    n_omitted: int = 0
+    sigma: float
+    kernel: str
+    method: str
+    calibration: str
+    n_resamples: int
+    seed: int
+    notices: tuple[str, ...] = ()
+    _effect: Effect = field(repr=False)
+
+    @property
+    def mmd(self) -> float:
+        return self._effect.mmd
+
+    @property
+    def mmd_interval(self) -> tuple[float, float]:
+        return self._effect.interval()
+
+    def log_pvalue_above(self, tolerance: float) -> float:
+        """The logarithm of the p-value against "the MMD is at most `tolerance`". Never below `log_pvalue`."""
+        above = self._effect.log_pvalue_above(tolerance) if tolerance else -math.inf
+        return max(self.log_pvalue, above)
+
+    def exceeds(self, tolerance: float) -> bool:
+        """Whether the MMD is significantly above `tolerance`, at the level `alpha`."""
+        return self.log_pvalue_above(tolerance) <= math.log(self.alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The public fields as strict JSON. An infinite critical value is null."""
+        stored = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        del stored["null_distribution"]
+        return {
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+            "reject": self.reject,
+            "mmd": self.mmd,
+            "mmd_interval": list(self.mmd_interval),
+            **stored,
+            "critical_value": self.critical_value if math.isfinite(self.critical_value) else None,
+            "notices": list(self.notices),
+            "null_distribution": self.null_distribution.tolist(),
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NormalityResult(Measurement):
     """The verdict of `normality_test`, and the size of the departure.
 
     Attributes
@@ -39,55 +105,20 @@ class NormalityResult:
         Choices and doubts that a reader of the result should know of.
     """
 
-    statistic: float
-    pvalue: float
-    log_pvalue: float
-    critical_value: float
-    reject: bool
-    alpha: float
-    null_distribution: Array = field(repr=False)
-    n: int
-    d: int
-    n_omitted: int = 0
-    sigma: float
-    kernel: str
     null: str
     rank: int | None = None
     whiten: bool = False
-    method: str
-    calibration: str
-    n_resamples: int
-    seed: int
     effective_dimension: float
     view: str | None = None
     views: dict[str, float] | None = None
     trace_kept: float | None = None
-    notices: tuple[str, ...] = ()
-    _effect: EffectSize = field(repr=False)
     _bound: TypeTwoBound = field(repr=False)
     _witness: Witness | None = field(repr=False, default=None)
     _spectrum: Array = field(repr=False)
 
     @property
-    def mmd(self) -> float:
-        return self._effect.mmd
-
-    @property
-    def mmd_interval(self) -> tuple[float, float]:
-        return self._effect.interval()
-
-    @property
     def rows_needed(self) -> int | None:
         return self._bound.rows_for(_PLANNED_POWER)
-
-    def log_pvalue_above(self, tolerance: float) -> float:
-        """The logarithm of the p-value against "the MMD is at most `tolerance`". Never below `log_pvalue`."""
-        above = self._effect.log_pvalue_above(tolerance) if tolerance else -math.inf
-        return max(self.log_pvalue, above)
-
-    def exceeds(self, tolerance: float) -> bool:
-        """Whether the MMD is significantly above `tolerance`, at the level `alpha`."""
-        return self.log_pvalue_above(tolerance) <= math.log(self.alpha)
 
     def type2_bound(self, n: int | None = None) -> float:
         """A bound on the chance that n rows (by default, as many as were used) would miss this departure."""
@@ -95,20 +126,7 @@ class NormalityResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The public fields as strict JSON. An infinite critical value is null."""
-        stored = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        del stored["null_distribution"]
-        return {
-            "statistic": self.statistic,
-            "pvalue": self.pvalue,
-            "reject": self.reject,
-            "mmd": self.mmd,
-            "mmd_interval": list(self.mmd_interval),
-            **stored,
-            "critical_value": self.critical_value if math.isfinite(self.critical_value) else None,
-            "rows_needed": self.rows_needed,
-            "notices": list(self.notices),
-            "null_distribution": self.null_distribution.tolist(),
-        }
+        return super().to_dict() | {"rows_needed": self.rows_needed}
 
     def __repr__(self) -> str:
         low, high = self.mmd_interval

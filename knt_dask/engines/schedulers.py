@@ -71,7 +71,7 @@ class LocalScheduler:
         """These workers share the client's packages and files."""
 
     def compute(self, graph: Graph, tally: Tally, receive: Receiver) -> None:
-        has_callbacks = self._function in (dask.local.get_async, *named_schedulers.values())
+        has_callbacks = self._function is dask.local.get_async or self._function in named_schedulers.values()
         try:
             if has_callbacks and (tally.observed or len(graph.roots) > 1):
                 self._stream(graph, tally, receive)

@@ -1,17 +1,17 @@
 """A batch against a baseline, in one pass."""
 
-import math
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.drift import KERNEL, Distance, Side, permutation_test, span_test
+from knt_dask.core.drift import KERNEL, Side, permutation_test, span_test
 from knt_dask.core.streams import generator, sample_positions
 from knt_dask.engines.drift import BatchFold, BatchSums
 from knt_dask.engines.moments import HeldOut
 from knt_dask.engines.table import Fold
 from knt_dask.options import Options
+from knt_dask.result import Measurement
 from knt_dask.validation.baseline import Baseline
 
 SAMPLE_ROWS = 1024
@@ -20,7 +20,7 @@ _OVERLAP_OVER_CHANCE = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class DriftResult:
+class DriftResult(Measurement):
     """The verdict on whether a batch has the law of a baseline, and the distance between the two.
 
     Attributes
@@ -35,47 +35,8 @@ class DriftResult:
         "nystrom" and "asymptotic" where both batches are large, else "exact" and "permutation".
     """
 
-    statistic: float
-    pvalue: float
-    log_pvalue: float
-    critical_value: float
-    reject: bool
-    alpha: float
-    null_distribution: Array = field(repr=False)
-    n: int
-    d: int
-    n_omitted: int = 0
     n_baseline: int
-    sigma: float
     kernel: str = KERNEL.name
-    method: str
-    calibration: str
-    n_resamples: int
-    seed: int
-    notices: tuple[str, ...] = ()
-    _effect: Distance = field(repr=False)
-
-    @property
-    def mmd(self) -> float:
-        return self._effect.mmd
-
-    @property
-    def mmd_interval(self) -> tuple[float, float]:
-        return self._effect.interval()
-
-    def log_pvalue_above(self, tolerance: float) -> float:
-        """The logarithm of the p-value against "the MMD is at most `tolerance`". Never below `log_pvalue`."""
-        return max(self.log_pvalue, self._effect.log_pvalue_above(tolerance)) if tolerance else self.log_pvalue
-
-    def exceeds(self, tolerance: float) -> bool:
-        """Whether the MMD is significantly above `tolerance`, at the level `alpha`."""
-        return self.log_pvalue_above(tolerance) <= math.log(self.alpha)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The public fields as strict JSON."""
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        effect = {"mmd": self.mmd, "mmd_interval": list(self.mmd_interval)}
-        return public | effect | {"notices": list(self.notices), "null_distribution": self.null_distribution.tolist()}
 
     def __repr__(self) -> str:
         low, high = self.mmd_interval

@@ -72,9 +72,14 @@ def test_the_result_is_that_of_the_plain_test(options):
 
 def test_the_audit_adds_no_read_and_no_second_covariance(rows_read, monkeypatch):
     multiplied, of = [], Moments.of
-    monkeypatch.setattr(Moments, "of", lambda rows, **options: multiplied.append(len(rows)) or of(rows, **options))
+
+    def counted(rows, **options):
+        multiplied.append(of(rows, **options))
+        return multiplied[-1]
+
+    monkeypatch.setattr(Moments, "of", counted)
     knt.validate(gaussian(9000), **NYSTROM)
-    assert set(rows_read.values()) == {2} and sum(multiplied) == 9000
+    assert set(rows_read.values()) == {2} and sum(moments.n for moments in multiplied) == 9000
 
 
 def test_a_range_costs_a_read_of_its_own_partitions_only(rows_read):

@@ -59,7 +59,7 @@ def axes_of_rows(rows: Array, precision: float) -> Axes | None:
     def decomposer(factors: Array, most: int) -> tuple[Array, Array]:
         scaled = centred * (factors / np.sqrt(len(rows)))
         eigenvalues, vectors = decompose(scaled @ scaled.T)
-        most = min(most, np.count_nonzero(eigenvalues > _FLOOR * eigenvalues[0]))
+        most = min(most, int(np.count_nonzero(eigenvalues > _FLOOR * eigenvalues[0])))
         return eigenvalues, scaled.T @ (vectors[:, :most] / np.sqrt(eigenvalues[:most]))
 
     variances = np.einsum("ij,ij->j", centred, centred) / len(rows)
@@ -88,7 +88,7 @@ def _axes(n: int, mean: Array, variances: Array, decomposer: Decomposer, precisi
         eigenvalues, vectors = decomposer(factors, most)
     rank = _rank(eigenvalues, vectors, rounding * factors**2)
     kept = min(rank, most)
-    whitening = np.linalg.qr((vectors[:, :kept] / np.sqrt(eigenvalues[:kept])).T, mode="r").T
+    whitening = np.transpose(np.linalg.qr((vectors[:, :kept] / np.sqrt(eigenvalues[:kept])).T, mode="r"))
     dependent = np.flatnonzero(live & (squared_norms(vectors[:, :rank]) < 0.999) & (rank <= vectors.shape[1]))
     whitening = whitening.astype(np.float32, order="C")
     return Axes(n, mean, spectrum, components, factors, eigenvalues, rank, dependent, whitening)

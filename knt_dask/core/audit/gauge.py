@@ -82,7 +82,7 @@ class Gauge:
         return (components - self._centres) / self.component_scales
 
     def distance_cells(self, log_distances: Array) -> Array:
-        return DISTANCE_CELLS.index((log_distances - self._middle) / self._spread)
+        return DISTANCE_CELLS.cell_of((log_distances - self._middle) / self._spread)
 
     @property
     def distance_edges(self) -> Array:

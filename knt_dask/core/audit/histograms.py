@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     def middles(self) -> Array:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
-    def index(self, values: Array) -> Array:
+    def cell_of(self, values: Array) -> Array:
         places = np.arcsinh(values / self.knee)
         places *= self.size / 2 / self._reach
         places += self.size / 2

@@ -53,7 +53,7 @@ def correlation_factor(covariance: Array, rank: int) -> Array:
     """
     spread = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
-    factor = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")[:rank]
+    factor = np.asarray(np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r"))[:rank]
     return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
 
 

@@ -114,7 +114,7 @@ class ScoreFold(Fold[Scored]):
     def _summed(self, rows: Array, scores: RowScores) -> Scores:
         gauge, bins, ones = self.gauge, rows // self.bins.width, np.ones(len(rows))
         normal = gauge.normal_scores(scores.log_distances)
-        component_cells = COMPONENT_CELLS.index(gauge.standard_components(scores.components))
+        component_cells = COMPONENT_CELLS.cell_of(gauge.standard_components(scores.components))
         return Scores(
             Binned.sums(bins, np.column_stack([ones, normal, normal**2, scores.log_distances]), ones),
             Binned.sums(bins, scores.whitened, scores.inverse_lengths),

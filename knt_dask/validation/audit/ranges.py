@@ -1,7 +1,7 @@
 """Stretches of rows that differ from the rest, located to the row."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,8 @@ def _items(stretch: Stretch, binned: BinScores, fold: ScoreFold, middle: slice, 
     count, total = binned.counts[middle].sum(), sums[middle].sum()
     first, last = fold.bins.start(middle.start), fold.bins.start(middle.stop) - 1
     between = ([first], [last], [count], [total - count * stretch.mean], [np.nan])
-    items = _Items(*map(np.concatenate, zip(single(*windows[0]), between, single(*windows[1]), strict=True)))
+    parts: list[Any] = list(zip(single(*windows[0]), between, single(*windows[1]), strict=True))
+    items = _Items(*(np.concatenate(part) for part in parts))
     return _Items(*(values[items.counts > 0] for values in items))
 
 

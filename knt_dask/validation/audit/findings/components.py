@@ -95,7 +95,7 @@ def _valleys(evidence: Evidence) -> dict[int, _Valley]:
 def _valley(histogram: Histogram, narrowest: float, level: float, redundancy: float) -> _Valley | None:
     """The deepest stretch of cells that holds significantly fewer rows than one as long on either side."""
     running = np.concatenate([[0], np.cumsum(histogram.counts)]) / redundancy
-    found = []
+    found: list[_Valley] = []
     for width in (width for width in _WINDOW_CELLS if width >= narrowest and histogram.n):
         # The outermost cells have no bound, so they are left out.
         windows = (running[width:] - running[:-width])[1:-1]
