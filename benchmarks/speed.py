@@ -60,7 +60,7 @@ def _time_store(path, calibration, repeats):
 
 def nystrom(arguments):
     met = []
-    for rows, d, *limits in STORES:
+    for rows, d, *limits in (store for store in STORES if arguments.columns in (None, store[1])):
         n = int(rows * arguments.scale)
         with tempfile.TemporaryDirectory() as folder:
             path = Setup(Path(folder), arguments.scale, CHUNK_BYTES).store(n, d)
@@ -138,6 +138,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="a factor on the rows of the stores and of `exact`")
+    parser.add_argument("--columns", type=int, help="only the store of this width")
     parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
     parts = [PARTS[arguments.part]] if arguments.part else PARTS.values()

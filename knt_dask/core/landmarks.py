@@ -1,33 +1,18 @@
 """Kernel values at fixed landmarks, tile by tile: the inner loop of the Nyström engine."""
 
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import exp_and_sum, is_long
 from knt_dask.core.kernels import Kernel, squared_norms
 from knt_dask.core.scratch import scratch
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
 _FAR = 40.0
 _LONG_TILE_CELLS = 2**19
-# Loading Numba takes a process most of a second, so small jobs do without.
-_FEWEST_VALUES_TO_COMPILE = 80_000_000
-
-
-def _exp_and_sum(values: Array) -> Array:
-    return (np.ones(len(values), values.dtype) @ np.exp(values, out=values)).astype(np.float64)
-
-
-@cache
-def _compiled_exp_and_sum() -> Callable[[Array], Array]:
-    try:
-        from knt_dask.core.fused import exp_and_sum
-    except ImportError:  # Numba trails new releases of Python and NumPy
-        return _exp_and_sum
-    return exp_and_sum
 
 
 def tile_rows(n_columns: int) -> int:
@@ -74,8 +59,7 @@ class LandmarkKernel:
     def __init__(self, kernel: Kernel, points: Array, dtype: Any = np.float32, n_rows: int = 0) -> None:
         """`n_rows` is how many rows are expected in all."""
         self.kernel, self.dtype = kernel, np.dtype(dtype)
-        bounded_single = self.dtype == np.float32 and kernel.damping > 0
-        self._compiled = bounded_single and n_rows * len(points) >= _FEWEST_VALUES_TO_COMPILE
+        self.long = is_long(n_rows * len(points))
         self.far = np.flatnonzero(squared_norms(points) / 2 > _FAR)
         near = points.copy()
         near[self.far] = 0
@@ -94,12 +78,11 @@ class LandmarkKernel:
         If the tile is no longer than the buffer, that is left with k(x, l)/`factors` in its first rows.
         """
         np.multiply(squared_norms(tile[:, :-1]), -self.kernel.damping, out=tile[:, -1])
-        exp_and_sum = _compiled_exp_and_sum() if self._compiled else _exp_and_sum
         totals = np.zeros(len(self.points))
         for start in range(0, len(tile), len(buffer)):
             part = tile[start : start + len(buffer)]
             values = np.matmul(part, self._weights, out=buffer[: len(part)])
-            sums = exp_and_sum(values)
+            sums = exp_and_sum(values, self.long and self.kernel.damping > 0)
             if len(self.far):
                 exact = self.kernel.gram(part[:, :-1].astype(np.float64), self.points[self.far])
                 values[:, self.far], sums[self.far] = exact, exact.sum(axis=0)

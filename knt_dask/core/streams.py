@@ -29,6 +29,8 @@ def sample_positions(seed: int, purpose: str, n: int, size: int) -> Array:
 
 def multiplier_bits(seed: int, start: int, stop: int, n_resamples: int) -> Array:
     """One packed bit for each position from `start` to `stop` and each replicate."""
+    if not n_resamples:
+        return np.empty((stop - start, 0), np.uint8)
     words = [
         np.random.Philox(_entropy(seed, "multipliers", group), counter=start)
         .random_raw(4 * (stop - start))
@@ -44,3 +46,12 @@ def signs(bits: Array, n_resamples: int, purpose: str | None = None) -> Array:
     return _SIGNS_OF_BYTE.take(bits, axis=0, out=out, mode="clip").reshape(len(bits), 8 * bits.shape[1])[
         :, :n_resamples
     ]
+
+
+def transposed_signs(bits: Array) -> Array:
+    """The multipliers of all the bits, replicates by rows, in a `scratch` array."""
+    packed = np.ascontiguousarray(bits.T)
+    out = scratch("transposed signs", (len(packed), 8, len(bits)), np.float32)
+    for place in range(8):
+        out[:, place] = (packed >> place & 1).view(np.int8) * 2 - 1
+    return out.reshape(-1, len(bits))

@@ -4,6 +4,7 @@
 """
 
 from knt_dask import limits
+from knt_dask.core.compiled import is_long
 from knt_dask.core.validity import FEWEST_MULTIPLIER_ROWS, tail_rows
 from knt_dask.engines.landmark_pass import LandmarkFold
 from knt_dask.engines.memory import PROCESS_BYTES, Costs, Step
@@ -38,7 +39,8 @@ def predict(table: Table, request: Request, method: str) -> Costs:
     calibration = auto if request.calibration == "auto" else request.calibration
     if calibration != "multiplier":
         steps.append(_redraws(request, n, min(n, d), calibration))
-    return Costs(steps, 8 * _algebra_cells(request, rank), _seconds(6 * rank**3))
+    process = PROCESS_BYTES + is_long(n**2) * _NUMBA_BYTES
+    return Costs(steps, 8 * _algebra_cells(request, rank), _seconds(6 * rank**3), process)
 
 
 def _seconds(operations: float, kernel_values: float = 0) -> float:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import signed_sums
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.landmarks import LandmarkKernel, QuadraticForm, Standardiser
@@ -63,7 +64,7 @@ class Lens:
             _Response(null, basis, points, mean, factors, dtype) for null, mean in zip(self.nulls, means, strict=True)
         ]
 
-    def sums(self, values: Array, bits: Array | None, n_resamples: int) -> LensSums:
+    def sums(self, values: Array, bits: Array, n_resamples: int) -> LensSums:
         kernel, buffer = np.zeros(len(self.kernel.points)), self.kernel.buffer(values.shape[1])
         forms, norms = np.empty((len(values), len(self.nulls))), np.empty(len(values))
         residuals = scratch("residuals", (len(self._responses), len(values), self.n_basis), self.standardiser.dtype)
@@ -78,11 +79,12 @@ class Lens:
                 response.subtract(buffer[: len(tile), : self.n_basis], tile, forms[here, index], residuals[index, here])
             done = here.stop
         multiplied = np.empty((len(self._responses), n_resamples, self.n_basis), np.float32)
-        if bits is not None:
+        for sums, residual in zip(multiplied, residuals.astype(np.float32, copy=False), strict=True):
             for byte in range(0, bits.shape[1], _REPLICATE_BYTES):
-                multipliers = signs(bits[:, byte : byte + _REPLICATE_BYTES], n_resamples - 8 * byte, "signs")
-                group = multiplied[:, 8 * byte : 8 * (byte + _REPLICATE_BYTES)]
-                np.matmul(multipliers.T, residuals.astype(np.float32, copy=False), out=group)
+                group = sums[8 * byte : 8 * (byte + _REPLICATE_BYTES)]
+                group[:] = signed_sums(bits[:, byte : byte + _REPLICATE_BYTES], residual, self.kernel.long)[
+                    : len(group)
+                ]
         heights = np.exp(self._log_peaks - forms).sum(axis=0)
         return LensSums(kernel, heights, norm_histogram(norms), multiplied)
 
@@ -144,26 +146,24 @@ class LandmarkFold(Fold[SecondPass | None]):
         )
         for start in range(0, len(block.values), step):
             values = block.values[start : start + step]
-            bits = None
-            if self.n_resamples:
-                first = block.position + start
-                bits = multiplier_bits(self.seed, first, first + len(values), self.n_resamples)
+            first = block.position + start
+            bits = multiplier_bits(self.seed, first, first + len(values), self.n_resamples)
             skipped = held[(start <= held) & (held < start + step)] - start
             if len(skipped):
                 kept = np.delete(np.arange(len(values)), skipped)
                 others = scratch("rows", (len(kept), values.shape[1]), values.dtype)
                 values = values.take(kept, axis=0, out=others, mode="clip")
-                bits = None if bits is None else np.delete(bits, skipped, axis=0)
+                bits = bits[kept]
             if len(values):
                 total = add(total, self._batch(values, bits))
         return total
 
-    def _batch(self, values: Array, bits: Array | None) -> SecondPass:
+    def _batch(self, values: Array, bits: Array) -> SecondPass:
         values = values if self.frame is None else self.frame.coordinates(values)
         # The exponential kernel may overflow. The client sees that in the sums, and explains it.
         with np.errstate(over="ignore", invalid="ignore"):
             lenses = [lens.sums(values, bits, self.n_resamples) for lens in self.lenses]
-        if bits is None or not self.scores:
+        if not self.scores:
             return SecondPass(lenses, [])
         multipliers = signs(bits, self.n_resamples, "signs")
         return SecondPass(lenses, [ScoreSums.of(view.features(values), multipliers) for view in self.scores])

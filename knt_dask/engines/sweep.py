@@ -6,20 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import is_long, signed_sums
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.influence import Factors, fill_influence
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.scores import Scores, ScoreSums
 from knt_dask.core.scratch import scratch
 from knt_dask.core.spectrum import Frame
-from knt_dask.core.streams import multiplier_bits, signs
+from knt_dask.core.streams import multiplier_bits, signs, transposed_signs
 from knt_dask.engines.moments import HeldOut
 from knt_dask.engines.panels import sweep_pairs
 from knt_dask.engines.request import add
 from knt_dask.engines.table import Block, Table
 
 _BLOCK_ROWS = 1152
-_STRIP_ROWS = 192
+_STRIP_COLUMNS = 384
 _REPLICATE_BYTES = 256
 _STRETCH = 1e-7
 
@@ -88,8 +89,6 @@ class Sweep:
         return sweep_pairs(table, "Kernel sums over all pairs", self, _to_coordinates, _pair, add)
 
     def bits(self, block: Block) -> Array:
-        if not self.n_resamples:
-            return np.empty((len(block.values), 0), np.uint8)
         return multiplier_bits(self.seed, block.position, block.position + len(block.values), self.n_resamples)
 
 
@@ -139,21 +138,21 @@ def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) ->
             if tile is not None:
                 influence[_positions(top)] += tile @ np.ones(len(right), np.float32)
                 influence[_positions(side)] += np.ones(len(left), np.float32) @ tile
-                forms += 2 * _quadratic_forms(tile, sweep.bits(top), sweep.bits(side), side is top)[: len(forms)]
+                bits = sweep.bits(top), sweep.bits(side)
+                forms += 2 * _quadratic_forms(tile, *bits, side is top, is_long(sweep.n**2))[: len(forms)]
     return LaneSums(kernel, influence, slope, alignment, forms)
 
 
-def _quadratic_forms(tile: Array, top_bits: Array, side_bits: Array, upper: bool) -> Array:
+def _quadratic_forms(tile: Array, top_bits: Array, side_bits: Array, upper: bool, long: bool) -> Array:
+    """An `upper` tile is zero below its diagonal, which strips of columns skip."""
     forms = np.zeros(8 * top_bits.shape[1])
-    height = _STRIP_ROWS if upper else len(tile)
+    width = _STRIP_COLUMNS if upper else tile.shape[1]
     for byte in range(0, top_bits.shape[1], _REPLICATE_BYTES):
         group = slice(byte, byte + _REPLICATE_BYTES)
-        top = signs(top_bits[:, group], 8 * _REPLICATE_BYTES, "signs")
-        side = top if upper else signs(side_bits[:, group], 8 * _REPLICATE_BYTES, "more signs")
-        for start in range(0, len(tile), height):
-            strip = tile[start : start + height, start:]
-            product = np.matmul(strip, side[start:], out=scratch("product", (len(strip), side.shape[1]), np.float32))
-            forms[8 * byte : 8 * group.stop] += np.einsum("ib,ib->b", product, top[start : start + height])
+        for start in range(0, tile.shape[1], width):
+            rows, columns = slice(start + width if upper else None), slice(start, start + width)
+            product = signed_sums(top_bits[rows, group], tile[rows, columns], long)
+            forms[8 * byte : 8 * group.stop] += np.vecdot(product, transposed_signs(side_bits[columns, group]))
     return forms
 
 

@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from knt_dask.core.fused import exp_and_sum
+from knt_dask.core.fused import exp_and_sum, signed_sums
 from knt_dask.core.kernels import KERNELS
 from knt_dask.core.landmarks import LandmarkKernel, QuadraticForm, Standardiser, kernel_sums
 from knt_dask.core.moments import Moments
 from knt_dask.core.spectrum import whitener
+from knt_dask.core.streams import multiplier_bits, signs
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -58,6 +59,12 @@ def test_compiled_exp_is_accurate_and_unbiased():
     np.testing.assert_allclose(values, expected, rtol=1.2e-7)
     assert abs(np.mean(values / expected - 1)) < 5e-9
     assert exp_and_sum(np.array([[-1e9, -np.inf]], np.float32)).max() < 1e-37
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (48, 128), (101, 300)])
+def test_signed_sums_by_tables_match_the_product(shape):
+    rows, bits = np.random.default_rng(0).standard_normal(shape, np.float32), multiplier_bits(0, 0, shape[0], 72)
+    np.testing.assert_allclose(signed_sums(np.ascontiguousarray(bits), rows), signs(bits, 72).T @ rows, atol=3e-5)
 
 
 @pytest.mark.parametrize("smallest", [0.1, 0.0])

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import knt_dask as knt
+from knt_dask.core import compiled
 
 ROWS = np.random.default_rng(0).gamma(30, size=(4500, 6))
 SETTINGS = {
@@ -87,6 +88,14 @@ def test_constant_columns_and_rotated_axes(setting):
     rows = rows_of(setting)
     rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(6, 6)))[0]
     assert_same(run(setting, np.column_stack([rows @ rotation, np.full(len(rows), 0.1)])), plain(setting))
+
+
+@pytest.mark.parametrize("setting", ["exact", "nystrom multiplier"])
+def test_the_compiled_loops_of_long_jobs(setting, monkeypatch):
+    options = {"landmarks": 64, **SETTINGS[setting][1]}
+    expected = knt.normality_test(rows_of(setting), **options)
+    monkeypatch.setattr(compiled, "_FEWEST_KERNEL_VALUES", 0)
+    assert_same(knt.normality_test(rows_of(setting), **options), expected)
 
 
 def test_the_gram_route_agrees_with_the_covariance_route():
