@@ -19,7 +19,7 @@ def is_long(kernel_values: int) -> bool:
 
 
 @cache
-def _fused() -> ModuleType | None:
+def fused_loops() -> ModuleType | None:
     try:
         from knt_dask.core import fused
     except ImportError:  # Numba trails new releases of Python and NumPy
@@ -29,14 +29,14 @@ def _fused() -> ModuleType | None:
 
 def exp_and_sum(values: Array, long: bool) -> Array:
     """Replace exponents by their exp, and return the float64 sum of each column. If `long`, they are below 88."""
-    if long and values.dtype == np.float32 and (fused := _fused()):
+    if long and values.dtype == np.float32 and (fused := fused_loops()):
         return fused.exp_and_sum(values)
     return (np.ones(len(values), values.dtype) @ np.exp(values, out=values)).astype(np.float64)
 
 
 def signed_sums(bits: Array, rows: Array, long: bool) -> Array:
     """Zᵀ·rows for the signs Z in `bits` and float32 rows, with 8 replicates a byte. May be a `scratch` array."""
-    if long and bits.shape[1] >= _FEWEST_BYTES_FOR_TABLES and (fused := _fused()) and fused.TABLES_BEAT_BLAS:
+    if long and bits.shape[1] >= _FEWEST_BYTES_FOR_TABLES and (fused := fused_loops()) and fused.TABLES_BEAT_BLAS:
         return fused.signed_sums(np.ascontiguousarray(bits), np.ascontiguousarray(rows))
     multipliers = signs(bits, 8 * bits.shape[1], "signs")
     return np.matmul(multipliers.T, rows, out=scratch("product", (multipliers.shape[1], rows.shape[1]), np.float32))

@@ -1,5 +1,7 @@
-"""The two loops where compiled code beats NumPy and BLAS. Import them through `knt_dask.core.compiled`."""
+"""The loops where compiled code beats NumPy and BLAS. Import them through `knt_dask.core.compiled`."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +23,10 @@ _C2, _C3, _C4, _C5, _C6 = np.array([0.5, 0.16666517, 0.041666266, 0.008369144, 0
 _ONE = np.float32(1)
 _ROWS_PER_SINGLE_SUM = 32
 
+_DOUBLE_ROUNDER = 1.5 * 2**52 + 1023
+# Taylor's series, highest power first. On |r| ≤ log(2)/2 its remainder is below float64's rounding.
+_DOUBLE_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+
 _ROWS_PER_TABLE = 6
 _TABLES = 8
 _TABLE_COLUMNS = 128
@@ -29,8 +35,8 @@ TABLES_BEAT_BLAS = bool(_FEATURES.get("avx2") and not _FEATURES.get("avx512f"))
 """Look-ups are bound by the cache. They were measured against AVX2 products only, and wider ones should win."""
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+def _compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract", *liberties}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
@@ -106,3 +112,28 @@ def signed_sums(bits: Array, rows: Array) -> Array:
             for i in range(width):
                 target[i] = partial[b, i]
     return sums
+
+
+@functools.partial(_compiled, liberties=("reassoc",))
+def finish_influence(tiles: Array, left: Array, right: Array, by_row: Array, by_column: Array) -> tuple[float, float]:
+    """`influence._finish` in one pass, for a fitted null and a tile off the diagonal."""
+    slope = alignment = 0.0
+    for i in range(tiles.shape[1]):
+        out, separable, logs, response, both = tiles[0, i], tiles[1, i], tiles[2, i], tiles[3, i], tiles[4, i]
+        total, half_height = 0.0, left[i]
+        for j in range(tiles.shape[2]):
+            x = logs[j] if logs[j] > -708 else -708.0
+            x = x if x < 710 else 710.0
+            twos = np.rint(x * (1 / math.log(2)))
+            r, series = x - twos * math.log(2), 0.0
+            for coefficient in _DOUBLE_SERIES:
+                series = series * r + coefficient
+            kernel = series * np.int64(np.float64(twos + _DOUBLE_ROUNDER).view(np.int64) << 52).view(np.float64)
+            influence = kernel + separable[j] - (half_height + right[j]) * response[j] ** 2 + both[j] ** 2
+            out[j] = influence
+            by_column[j] += kernel
+            total += kernel
+            slope += kernel * logs[j]
+            alignment += influence * logs[j]
+        by_row[i] += total
+    return slope, alignment

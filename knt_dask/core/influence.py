@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import fused_loops
 from knt_dask.core.embedding import Embedding
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.scratch import scratch
@@ -65,50 +66,54 @@ class KernelSums(NamedTuple):
     """Σ H·log k, from which the part of H along the rows' inner products follows."""
 
 
-def fill_influence(left: Factors, right: Factors, out: Array | None) -> KernelSums:
+def fill_influence(left: Factors, right: Factors, out: Array | None, long: bool = False) -> KernelSums:
     """Write H into `out` (rows of `left` by rows of `right`) and sum the kernel. None asks for the sums alone.
 
     Tiles are formed in float64. Where both sides are one object, only pairs above the diagonal count, and
-    the rest of `out` is zero.
+    the rest of `out` is zero. A `long` job takes the compiled loop where there is one.
     """
-    by_row, by_column, slope, alignment = np.zeros(len(left)), np.zeros(len(right)), 0.0, 0.0
+    by_row, by_column, sums = np.zeros(len(left)), np.zeros(len(right)), np.zeros(2)
     parts = len(left.left) if out is not None else 1
-    ones = np.ones(_TILE_COLUMNS)
-    memory = scratch("tiles", ((parts + 2) * _TILE_ROWS * _TILE_COLUMNS,), np.float64)
+    fused = fused_loops() if long and parts == 3 else None
     for top in range(0, len(left), _TILE_ROWS):
         rows = slice(top, top + _TILE_ROWS)
         stacked = left.left[:parts, rows].reshape(-1, left.left.shape[2])
-        height = len(stacked) // parts
         first = top if left is right else 0
         if out is not None:
             out[rows, :first] = 0
         for start in range(first, len(right), _TILE_COLUMNS):
             columns = slice(start, start + _TILE_COLUMNS)
             width = min(_TILE_COLUMNS, len(right) - start)
-            tiles = memory[: (parts + 2) * height * width].reshape(parts + 2, height, width)
+            tiles = scratch("tiles", (parts + 2, len(stacked) // parts, width), np.float64)
+            np.matmul(left.separable_left[rows], right.separable_right[columns].T, out=tiles[1])
             np.matmul(stacked, right.right[columns].T, out=tiles[2:].reshape(-1, width))
-            log_kernel = tiles[2]
-            tile = np.exp(log_kernel, out=tiles[0])
-            lower = np.tri(height, width, dtype=bool) if left is right and start == top else None
-            if lower is not None:
-                tile[lower] = 0
-            slope += float(np.vdot(tile, log_kernel))
-            by_row[rows] += tile @ ones[:width]
-            by_column[columns] += ones[:height] @ tile
+            operands = tiles, left.half_heights[rows], right.half_heights[columns], by_row[rows], by_column[columns]
+            on_diagonal = left is right and start == top
+            sums += fused.finish_influence(*operands) if fused and not on_diagonal else _finish(*operands, on_diagonal)
             if out is not None:
-                _kernel_to_influence(tiles, left, rows, right, columns)
-                if lower is not None:
-                    tile[lower] = 0
-                alignment += float(np.vdot(tile, log_kernel))
-                out[rows, columns] = tile
-    return KernelSums(by_row, by_column, slope, alignment)
+                out[rows, columns] = tiles[0]
+    return KernelSums(by_row, by_column, *sums.tolist())
 
 
-def _kernel_to_influence(tiles: Array, left: Factors, rows: slice, right: Factors, columns: slice) -> None:
-    tile, spare = tiles[0], tiles[1]
-    tile += np.matmul(left.separable_left[rows], right.separable_right[columns].T, out=spare)
-    if left.fitted:
+def _finish(
+    tiles: Array, left: Array, right: Array, by_row: Array, by_column: Array, on_diagonal: bool
+) -> tuple[float, float]:
+    """Put H in `tiles[0]`, from its separable terms, log k and the two fitted products, which follow in `tiles`.
+
+    `left` and `right` are N/2 on each side. Adds k to the sums by row and column, and returns Σ k·log k and Σ H·log k.
+    """
+    tile, separable, log_kernel = tiles[:3]
+    lower = np.tri(*tile.shape, dtype=bool) if on_diagonal else slice(0)
+    np.exp(log_kernel, out=tile)
+    tile[lower] = 0
+    slope = float(np.vdot(tile, log_kernel))
+    by_row += tile @ np.ones(len(right))
+    by_column += np.ones(len(left)) @ tile
+    tile += separable
+    if len(tiles) > 3:
         response, both = np.square(tiles[3:], out=tiles[3:])
-        response *= np.add(left.half_heights[rows, None], right.half_heights[columns], out=spare)
+        response *= np.add(left[:, None], right, out=separable)
         tile -= response
         tile += both
+    tile[lower] = 0
+    return slope, float(np.vdot(tile, log_kernel))

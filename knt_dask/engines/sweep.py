@@ -124,13 +124,13 @@ def _pair(sweep: Sweep, earlier: Block, later: Block | None = None) -> SweepSums
 
 def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) -> LaneSums:
     kernel, influence, slope, alignment = np.zeros(sweep.n), np.zeros(sweep.n), 0.0, 0.0
-    forms = np.zeros(sweep.n_resamples)
+    forms, long = np.zeros(sweep.n_resamples), is_long(sweep.n**2)
     for index, top in enumerate(_blocks(earlier)):
         left = Factors(lane.embedding, _scaled(lane, top))
         for side in [top, *_blocks(earlier)[index + 1 :]] if later is None else _blocks(later):
             right = left if side is top else Factors(lane.embedding, _scaled(lane, side))
             tile = scratch("tile", (len(left), len(right)), np.float32) if lane.influence else None
-            sums = fill_influence(left, right, tile)
+            sums = fill_influence(left, right, tile, long)
             kernel[_positions(top)] += sums.by_row
             kernel[_positions(side)] += sums.by_column
             slope += 2 * sums.bandwidth_slope
@@ -139,7 +139,7 @@ def _lane_sums(sweep: Sweep, lane: Lane, earlier: Block, later: Block | None) ->
                 influence[_positions(top)] += tile @ np.ones(len(right), np.float32)
                 influence[_positions(side)] += np.ones(len(left), np.float32) @ tile
                 bits = sweep.bits(top), sweep.bits(side)
-                forms += 2 * _quadratic_forms(tile, *bits, side is top, is_long(sweep.n**2))[: len(forms)]
+                forms += 2 * _quadratic_forms(tile, *bits, side is top, long)[: len(forms)]
     return LaneSums(kernel, influence, slope, alignment, forms)
 
 

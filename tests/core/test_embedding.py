@@ -43,13 +43,14 @@ def test_influence_kernel_sums_to_the_statistic(kernel, fits):
 
 
 @every_kernel
-def test_tiles_between_two_sets_of_rows_match_those_within_one(kernel):
+@pytest.mark.parametrize("long", [False, True], ids=["numpy", "compiled"])
+def test_tiles_between_two_sets_of_rows_match_those_within_one(kernel, long):
     embedding, scale = scaled(kernel)
     rows = np.random.default_rng(0).normal(size=(330, 4)) * scale
     tile = np.empty((110, 220))
-    sums = fill_influence(Factors(embedding, rows[:110]), Factors(embedding, rows[110:]), tile)
+    sums = fill_influence(Factors(embedding, rows[:110]), Factors(embedding, rows[110:]), tile, long)
     np.testing.assert_allclose(tile, dense_influence(embedding, rows)[:110, 110:], atol=1e-13)
-    np.testing.assert_allclose(sums.by_column, embedding.kernel.gram(rows[:110], rows[110:]).sum(axis=0))
+    np.testing.assert_allclose(sums.by_column, embedding.kernel.gram(rows[:110], rows[110:]).sum(axis=0), rtol=1e-14)
 
 
 def test_conditional_means_match_reference_values():
