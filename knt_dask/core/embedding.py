@@ -58,6 +58,11 @@ class Embedding:
         """‖N‖², the mean of the kernel over two independent draws."""
         return float(np.exp(-np.log1p(np.outer(self._pair_rates, self.variances)).sum() / 2))
 
+    @property
+    def self_kernel_mean(self) -> float:
+        """E k(x, x), which bounds the statistic's mean under the null."""
+        return float(np.exp(-np.log1p((4 * self.kernel.damping - 2) * self.variances).sum() / 2))
+
     @cached_property
     def pair_weights(self) -> tuple[Array, Array]:
         """(w, g) with ⟨N[m₁], N[m₂]⟩ = ‖N‖²·exp(Σ w·m₁·m₂ - Σ g·(m₁² + m₂²)) for shifted means."""

@@ -24,6 +24,7 @@ class Factors:
         self.fitted = embedding.fits_covariance
         self.heights = embedding.at(rows)
         self.half_heights = self.heights / 2
+        self._self_kernel = embedding.kernel.diagonal(rows)
         own = -embedding.kernel.damping * squared_norms(rows)
         self.right = np.column_stack([rows, np.ones(n), own])
         self.left = np.zeros((3 if self.fitted else 1, n, d + 2))
@@ -53,7 +54,7 @@ class Factors:
     def diagonal(self) -> Array:
         """H(x, x)."""
         inner = np.einsum("sij,ij->si", self.left, self.right)
-        values = np.exp(inner[0]) + np.einsum("ij,ij->i", self.separable_left, self.separable_right)
+        values = self._self_kernel + np.einsum("ij,ij->i", self.separable_left, self.separable_right)
         return values - self.heights * inner[1] ** 2 + inner[2] ** 2 if self.fitted else values
 
 

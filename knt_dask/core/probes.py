@@ -14,12 +14,15 @@ from knt_dask.core.span import Span
 _MOST_EXTRAPOLATION = 10.0
 _LOG_NORM_RANGE = (-8, 16)
 _BINS_PER_LOG = 64
+# Rows far from a given null may overflow float32. Any length this great gives a kernel of zero all the same.
+_LONGEST = 1e30
 
 
 def norm_histogram(norms: Array) -> Array:
     """The count and the sum of the rows' squared lengths, in fine bins of their logarithm."""
     low, high = _LOG_NORM_RANGE
-    logs = np.log(np.fmin(np.fmax(norms, np.exp(low)), np.exp(high)))
+    norms = np.fmin(norms, _LONGEST)
+    logs = np.log(np.clip(norms, np.exp(low), np.exp(high)))
     bins, size = ((logs - low) * _BINS_PER_LOG).astype(np.intp), (high - low) * _BINS_PER_LOG + 1
     return np.array([np.bincount(bins, minlength=size), np.bincount(bins, norms, size)])
 
@@ -57,7 +60,7 @@ def probed_effect(
     if evidence.sigma_follows_data:
         # Raising σ is stretching the rows, so the influence function itself gives dΔ²/d log σ.
         slope = (weights @ stretch) * (np.clip(squared / inside, 1, _MOST_EXTRAPOLATION) if inside > 0 else 1)
-        influence -= slope * squared_norms(rows) / (weights @ squared_norms(rows))
+        influence -= slope * squared_norms(rows) / (evidence.norm_histogram[1].sum() / n)
     sampling, skew = influence_moments(influence, n, weights)
     fixed = null_variance / n**2 + float(leftover.var(ddof=1)) / len(probes)
     return EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew), inside

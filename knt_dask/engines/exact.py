@@ -26,6 +26,8 @@ from knt_dask.io.memory import ArraySource
 
 _SAMPLE_ROWS = 1024
 _FIRST_RANKS = 8
+# By Markov's inequality, a null statistic passes this multiple of its mean once in as many samples at most.
+_MOST_TIMES_THE_MEAN = 1e6
 
 
 def run_exact(table: Table, request: Request) -> Iterator[Outcome]:
@@ -186,8 +188,10 @@ class _Engine:
         n, view = self.n, self.views.kernels[0]
         # T is a difference of sums of size n·‖N‖², and each exponent one of terms of the size of the trace.
         rounding = 5e-14 * (2 + n * view.embedding.squared_norm) + 1e-15 * float(view.embedding.variances.sum())
+        # Under an unbounded kernel, one far row inflates its own replicates as much as T, and would hide itself.
+        ceiling = _MOST_TIMES_THE_MEAN * view.embedding.self_kernel_mean
         verdicts = {
-            name: Verdict.from_replicates(statistic, draws, self.request.alpha, rounding)
+            name: Verdict.from_replicates(statistic, np.minimum(draws, ceiling), self.request.alpha, rounding)
             for name, statistic, draws in zip(self.views.names, statistics, replicates, strict=True)
         }
         notices = choice.notices

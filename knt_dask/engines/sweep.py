@@ -116,9 +116,9 @@ def _pair(sweep: Sweep, earlier: Block, later: Block | None = None) -> SweepSums
         if later is not None:
             return SweepSums(lanes, None, None, None, None)
         terms = [_row_terms(sweep.n, lane, earlier) for lane in sweep.terms]
-    multipliers = signs(sweep.bits(earlier), sweep.n_resamples, "signs")
+        multipliers = signs(sweep.bits(earlier), sweep.n_resamples, "signs")
+        multiplied_rows = multipliers.T @ _scaled(sweep.lanes[-1], earlier).astype(np.float32)
     scores = [ScoreSums.of(view.features(earlier.values), multipliers) for view in sweep.scores]
-    multiplied_rows = multipliers.T @ _scaled(sweep.lanes[-1], earlier).astype(np.float32)
     return SweepSums(lanes, terms, scores, _sample(sweep, earlier), multiplied_rows / np.float64(sweep.lanes[-1].scale))
 
 

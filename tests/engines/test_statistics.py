@@ -73,12 +73,19 @@ def test_sentinel_rows_give_a_finite_rejection(options):
 
 
 @pytest.mark.parametrize("options", [{"method": "exact"}, NYSTROM, NYSTROM | {"calibration": "multiplier"}])
-@pytest.mark.parametrize(("scale", "offset"), [(1e3, 0), (1e-3, 0), (1, 1e3), (0, 0)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e3, 0), (1e20, 0), (1e-3, 0), (1, 1e3), (0, 0)])
 def test_data_far_from_a_known_null_is_rejected(options, scale, offset):
     rows = np.random.default_rng(0).normal(size=(2000, 8)) * scale + offset
     result = knt.normality_test(rows, mean=0, cov=1, **options)
     assert result.reject
+    assert np.isfinite(result.mmd_interval).all()
     assert result.mmd == pytest.approx(knt.normality_test(rows, mean=0, cov=1, n_resamples=19).mmd, rel=0.1)
+
+
+def test_one_far_row_does_not_hide_itself_under_the_exponential_kernel():
+    rows = np.random.default_rng(0).normal(size=(300, 3))
+    rows[0] = 100
+    assert knt.normality_test(rows, **EXPONENTIAL).pvalue == 0.001
 
 
 def test_gaussian_data_with_few_rows_has_an_interval_from_zero():
