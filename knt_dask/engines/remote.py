@@ -8,6 +8,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import dask
 from dask.task_spec import Task
 from distributed import Client, KilledWorker, get_worker, worker_client
 from distributed.comm import CommClosedError
@@ -21,6 +22,7 @@ from knt_dask.errors import InputError
 
 # A scheduler keeps every topic for ever, so all stages share one.
 _TOPIC = "knt-progress"
+_LARGEST_CONSTANTS = "1GB"
 _listeners: dict[str, Callable[[int], None]] = {}
 
 
@@ -63,7 +65,9 @@ class RemoteScheduler:
                     _listeners[graph.job_name] = lambda job: inbox.put(partial(tally.count, job))
                     self._client.subscribe_topic(_TOPIC, _dispatch)
                     tasks = _announcing(graph)
-                pending.update(enumerate(self._client.get(tasks, graph.roots, sync=False)))
+                # The eigenvectors of a few hundred columns would set off advice to keep data out of the graph.
+                with dask.config.set({"distributed.admin.large-graph-warning-threshold": _LARGEST_CONSTANTS}):
+                    pending.update(enumerate(self._client.get(tasks, graph.roots, sync=False)))
                 for index, future in pending.items():
                     future.add_done_callback(partial(post, index))
                 while pending:
