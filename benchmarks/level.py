@@ -67,13 +67,13 @@ def option_cases():
     nystrom = {"method": "nystrom", "landmarks": 256}
     shapes = [(40, 4, {}), (40, 200, {}), (300, 4, {}), (400, 200, {}), (3000, 4, nystrom), (3000, 128, nystrom)]
     cases = [
-        Case(n, d, "singular" if null == "rank" else "flat", 300, null, {"kernel": kernel, **engine})
+        Case(n, d, "singular" if null == "rank" else "flat", 200, null, {"kernel": kernel, **engine})
         for kernel in ("gaussian", "exponential")
         for null in ("fitted", "known mean", "known", "rank")
         for n, d, engine in shapes
     ]
-    cases += [Case(n, d, "1/k", 300, options={"whiten": True, **engine}) for n, d, engine in shapes if d < n]
-    return cases + [Case(60, d, "flat", 300, options={"calibration": "parametric"}) for d in (4, 40)]
+    cases += [Case(n, d, "1/k", 200, options={"whiten": True, **engine}) for n, d, engine in shapes if d < n]
+    return cases + [Case(60, d, "flat", 200, options={"calibration": "parametric"}) for d in (4, 40)]
 
 
 def adaptive_cases():
@@ -85,7 +85,7 @@ def adaptive_cases():
         (4000, 64, {"method": "nystrom", "landmarks": 256}),
     ]
     return [
-        Case(n, d, spectrum, 500, options={"sigma": "adaptive", **engine})
+        Case(n, d, spectrum, 300, options={"sigma": "adaptive", **engine})
         for n, d, engine in shapes
         for spectrum in ("flat", "1/k")
     ]

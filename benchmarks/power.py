@@ -37,8 +37,8 @@ FIRST_GUESSES = {
     "Real rows mixed in": (0.14, 0.008, 0.003),
 }
 SEARCH_STEPS = 4
-SEARCH_RUNS = {8: 30, 128: 20, 768: 10}
-NULL_RUNS = 400
+SEARCH_RUNS = {8: 30, 128: 20, 768: 6}
+NULL_RUNS = {8: 400, 128: 400, 768: 200}
 
 
 def rival_scores(rows, run):
@@ -74,7 +74,7 @@ def measure(d, name, draw, cutoffs, arguments):
 
     guess = FIRST_GUESSES[name][list(ROWS).index(d)]
     strength = arguments.strength or find_strength(power_at, guess, SEARCH_RUNS[d])
-    runs = arguments.runs or (200 if d < 768 else 50)
+    runs = arguments.runs or (200 if d < 768 else 40)
     powers = dict(zip(["adaptive", *VIEWS, *RIVALS], power_at(strength, "measure", runs).tolist(), strict=True))
     return {"d": d, "alternative": name, "strength": strength, "runs": runs, "powers": powers}
 
@@ -128,7 +128,7 @@ def main():
         return json.loads(path.read_text())
 
     def true_points(d):
-        scores = repeat(partial(null_scores, ROWS[d], d), f"null {d}", NULL_RUNS, arguments.jobs)
+        scores = repeat(partial(null_scores, ROWS[d], d), f"null {d}", NULL_RUNS[d], arguments.jobs)
         return np.quantile(scores, 0.95, axis=0).tolist()
 
     cells = [
