@@ -104,7 +104,7 @@ def _finish(
     `left` and `right` are N/2 on each side. Adds k to the sums by row and column, and returns Σ k·log k and Σ H·log k.
     """
     tile, separable, log_kernel = tiles[:3]
-    lower = np.tri(*tile.shape, dtype=bool) if on_diagonal else slice(0)
+    lower = np.tri(len(left), len(right), dtype=bool) if on_diagonal else slice(0)
     np.exp(log_kernel, out=tile)
     tile[lower] = 0
     slope = float(np.vdot(tile, log_kernel))
