@@ -1,5 +1,8 @@
 """The inner loops, compiled where a job is long enough to repay loading Numba, which takes most of a second."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
 
@@ -10,10 +13,12 @@ from knt_dask.core.streams import signs
 
 REPLICATE_BYTES = 256
 """The most that `signed_sums` should get at once."""
+LONG_TABLE_CELLS = 2**26
 _FEWEST_KERNEL_VALUES = 80_000_000
 # With fewer replicates, making the tables costs more than they save.
 _FEWEST_BYTES_FOR_TABLES = 48
 _PRODUCT = Buffer()
+_long_pass: ContextVar[bool] = ContextVar("knt_long_pass", default=False)
 
 
 def is_long(kernel_values: int) -> bool:
@@ -27,6 +32,29 @@ def fused_loops() -> ModuleType | None:
     except ImportError:  # Numba trails new releases of Python and NumPy
         return None
     return fused
+
+
+@contextmanager
+def long_pass(long: bool) -> Iterator[None]:
+    """Tells the code of a task whether its table has `LONG_TABLE_CELLS`, which a block alone does not show."""
+    token = _long_pass.set(long)
+    try:
+        yield
+    finally:
+        _long_pass.reset(token)
+
+
+def in_long_pass() -> bool:
+    return _long_pass.get()
+
+
+def row_loops(values: Array) -> ModuleType | None:
+    """The compiled loops over rows, if they take these values and the pass is long enough for them."""
+    if in_long_pass() and values.dtype == np.float32 and values.flags.c_contiguous and fused_loops():
+        from knt_dask.core import fused_rows
+
+        return fused_rows
+    return None
 
 
 def exp_and_sum(values: Array, long: bool) -> Array:

@@ -1,7 +1,7 @@
 """How an analysis describes its passes over the rows, whatever runs them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +21,15 @@ class Block(NamedTuple):
     rows: Array
     """Their row numbers in the source."""
     labels: Array | None = None
+
+
+def join_blocks(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    values = np.concatenate([block.values for block in blocks])
+    rows = np.concatenate([block.rows for block in blocks])
+    labels = [block.labels for block in blocks if block.labels is not None]
+    return Block(values, blocks[0].position, rows, np.concatenate(labels) if labels else None)
 
 
 def add(first: Any, second: Any) -> Any:
@@ -55,6 +64,33 @@ class Fold(ABC, Generic[State]):
     def serves(self, other: "Fold[Any]") -> bool:
         """Whether this fold's state will do for another fold of the same read, which then need not run."""
         return False
+
+    def tally(self) -> "Tally[State]":
+        """Takes the blocks of one partition in turn, and gives what merging their states would."""
+        return Tally(self)
+
+
+class Tally(Generic[State]):
+    """Where each call of `chunk` has a high fixed cost, blocks wait until they hold `batch_rows(n_columns)` rows."""
+
+    def __init__(self, fold: Fold[State], batch_rows: Callable[[int], int] | None = None) -> None:
+        self._fold, self._batch_rows = fold, batch_rows
+        self._waiting: list[Block] = []
+        self._state: State | None = None
+
+    def take(self, block: Block) -> None:
+        self._waiting.append(block)
+        wanted = self._batch_rows(block.values.shape[1]) if self._batch_rows else 0
+        if sum(len(one.values) for one in self._waiting) >= wanted:
+            self.state()
+
+    def state(self) -> State | None:
+        """None if there were no rows."""
+        if self._waiting:
+            block, self._waiting = join_blocks(self._waiting), []
+            latest = self._fold.chunk(block)
+            self._state = latest if self._state is None else self._fold.merge(self._state, latest)
+        return self._state
 
 
 Folds = Fold[Any] | tuple[Any, ...] | dict[Any, Any]

@@ -35,7 +35,7 @@ TABLES_BEAT_BLAS = bool(_FEATURES.get("avx2") and not _FEATURES.get("avx512f"))
 """Look-ups are bound by the cache. They were measured against AVX2 products only, and wider ones should win."""
 
 
-def _compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract", *liberties}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -43,7 +43,7 @@ def _compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> 
         return numba.njit(**options)(function)
 
 
-@_compiled
+@compiled
 def exp_and_sum(values: Array) -> Array:
     """Replace float32 exponents below 88 by their exp, and return the float64 sum of each column.
 
@@ -69,7 +69,7 @@ def exp_and_sum(values: Array) -> Array:
     return totals
 
 
-@_compiled
+@compiled
 def signed_sums(bits: Array, rows: Array) -> Array:
     """Zᵀ·rows in float32, for the signs Z in `bits`, by the method of the four Russians.
 
@@ -114,7 +114,7 @@ def signed_sums(bits: Array, rows: Array) -> Array:
     return sums
 
 
-@functools.partial(_compiled, liberties=("reassoc",))
+@functools.partial(compiled, liberties=("reassoc",))
 def finish_influence(tiles: Array, left: Array, right: Array, by_row: Array, by_column: Array) -> tuple[float, float]:
     """`influence._finish` in one pass, for a fitted null and a tile off the diagonal."""
     slope = alignment = 0.0

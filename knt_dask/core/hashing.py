@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import row_loops
 from knt_dask.core.streams import generator
 
 ZERO_HASH = 0
 _TILE_VALUES = 2**16
+_GLANCED_COLUMNS = 4
 
 
 def mix(words: Array) -> Array:
@@ -29,6 +31,8 @@ def _multipliers(n_words: int) -> Array:
 
 def hash_rows(values: Array, dtype: Any = None) -> Array:
     """64 bits for each row. Equal rows hash alike, whatever the signs of their zeros, if in one `dtype`."""
+    if dtype is None and (loops := row_loops(values)):
+        return mix(loops.weighted_words(values.view(np.uint32), _multipliers(values.shape[1])))
     hashes = np.empty(len(values), np.uint64)
     step = max(1, _TILE_VALUES // values.shape[1])
     for start in range(0, len(values), step):
@@ -50,13 +54,21 @@ class KnownRows:
     def __init__(self, rows: Array) -> None:
         self.size = len(rows)
         self._keys, self._first = np.unique(hash_rows(rows, np.float64), return_index=True)
+        self._glances = np.unique(_glance(rows))
 
     def find(self, rows: Array) -> tuple[Array, Array]:
         """Which of these rows are copies, and how many copies each known row has."""
-        keys = hash_rows(rows, np.float64)
+        known = np.isin(_glance(rows), self._glances)
+        keys = hash_rows(rows[known], np.float64)
         at = np.searchsorted(self._keys, keys) % len(self._keys)
-        known = self._keys[at] == keys
-        return known, np.bincount(self._first[at[known]], minlength=self.size)
+        found = self._keys[at] == keys
+        known[known] = found
+        return known, np.bincount(self._first[at[found]], minlength=self.size)
+
+
+def _glance(rows: Array) -> Array:
+    """A hash of a few columns, which rules out nearly every row that is not a copy."""
+    return hash_rows(rows[:, :: -(-rows.shape[1] // _GLANCED_COLUMNS)], np.float64)
 
 
 def hash_labels(labels: Array) -> Array:

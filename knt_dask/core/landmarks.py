@@ -7,7 +7,7 @@ import numpy as np
 
 from knt_dask.core.arrays import Array, Buffer
 from knt_dask.core.calibration import Verdict, WeightedChiSquare
-from knt_dask.core.compiled import exp_and_sum, is_long
+from knt_dask.core.compiled import exp_and_sum, is_long, row_loops
 from knt_dask.core.kernels import Kernel, squared_norms
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
@@ -40,17 +40,23 @@ class Standardiser:
         n, d = values.shape
         step = max(tile_rows(d), long * _LONG_TILE_CELLS // d)
         buffer = _STANDARDISED((min(n, step), d + 1), self.dtype)
-        single = self._single and values.dtype == np.float32
-        scale = np.float32(self.scale) if single else self.scale
-        centred = _CENTRED((len(buffer), d), np.float32 if single else np.float64)
         for start in range(0, n, step):
             rows = values[start : start + step]
-            tile = buffer[: len(rows)]
-            np.subtract(rows, self._coarse if single else self.centre, out=centred[: len(rows)])
-            np.multiply(centred[: len(rows)], scale, out=tile[:, :d])
-            if single and self._fine is not None:
-                tile[:, :d] -= self._fine
-            yield tile
+            yield self.into(buffer[: len(rows)], rows)
+
+    def into(self, tile: Array, rows: Array) -> Array:
+        """Fill the first columns of a tile of `dtype`."""
+        d, single = rows.shape[1], self._single and rows.dtype == np.float32
+        if single and (loops := row_loops(rows)):
+            fine = np.zeros(d, np.float32) if self._fine is None else self._fine
+            loops.standardise(rows, self._coarse, np.full(d, self.scale, np.float32), fine, tile)
+            return tile
+        centred = _CENTRED(rows.shape, np.float32 if single else np.float64)
+        np.subtract(rows, self._coarse if single else self.centre, out=centred)
+        np.multiply(centred, np.float32(self.scale) if single else self.scale, out=tile[:, :d])
+        if single and self._fine is not None:
+            tile[:, :d] -= self._fine
+        return tile
 
 
 class LandmarkKernel:

@@ -1,13 +1,17 @@
 """The mean and covariance of rows, by blocks that merge without cancellation."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from knt_dask.core.arrays import Array, Buffer
-from knt_dask.core.folds import Block, Fold, HeldOut
+from knt_dask.core.compiled import in_long_pass
+from knt_dask.core.folds import Block, Fold, HeldOut, Tally
 
 TILE_ROWS = 2048
+_WIDE_COLUMNS = 512
+_STRIP_CELLS = 2**15
 # Outside these bounds the squares of float32 values overflow or lose their digits.
 _SINGLE_SQUARES = (1e-25, 1e30)
 _ROWS, _PRODUCT = Buffer(), Buffer()
@@ -34,7 +38,7 @@ class Moments(NamedTuple):
         spread = rows[np.flatnonzero(counted)[:: max(1, n // 256)]].astype(np.float64)
         origin = (spread[0] + (spread - spread[0]).mean(axis=0)).astype(dtype)
         total, scatter = np.zeros(d), np.zeros((d, d))
-        step = min(len(rows), TILE_ROWS if d < 512 else 2 * TILE_ROWS)
+        step = min(len(rows), TILE_ROWS if d < _WIDE_COLUMNS else 2 * TILE_ROWS)
         buffer, product = _ROWS((step, d), dtype), _PRODUCT((d, d), dtype)
         ones = np.ones(step, dtype)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -46,7 +50,8 @@ class Moments(NamedTuple):
                 scatter += np.matmul(centred.T, centred, out=product)
             if dtype == np.float32 and not _SINGLE_SQUARES[0] < scatter.trace() < _SINGLE_SQUARES[1]:
                 return cls.of(rows, skip=skip)
-            scatter -= np.outer(total, total / n, out=_PRODUCT((d, d), np.float64))
+            for strip in _strips(d):
+                scatter[strip] -= np.outer(total[strip], total / n)
         return cls(n, origin + total / n, scatter)
 
     def merge(self, other: "Moments") -> "Moments":
@@ -54,10 +59,11 @@ class Moments(NamedTuple):
             return self if self.n else other
         n = self.n + other.n
         with np.errstate(over="ignore", invalid="ignore"):
-            step = other.mean - self.mean
-            scatter = np.outer(step, step * (self.n * other.n / n))
-            scatter += self.scatter
-            scatter += other.scatter
+            step, scatter = other.mean - self.mean, np.empty_like(self.scatter)
+            for strip in _strips(len(step)):
+                part = np.outer(step[strip], step * (self.n * other.n / n), out=scatter[strip])
+                part += self.scatter[strip]
+                part += other.scatter[strip]
         return Moments(n, self.mean + step * (other.n / n), scatter)
 
     def covariance(self, about: Array | None = None) -> Array:
@@ -66,6 +72,17 @@ class Moments(NamedTuple):
         if about is not None:
             covariance += np.outer(self.mean - about, self.mean - about)
         return covariance
+
+
+def _strips(d: int) -> Iterator[slice]:
+    """Rows of a d x d matrix, so few that they stay in cache from one operation to the next."""
+    height = max(1, _STRIP_CELLS // max(d, 1))
+    return (slice(top, top + height) for top in range(0, d, height))
+
+
+def batch_rows(d: int) -> int:
+    """So many rows repay the work on a d x d matrix that each block of them costs."""
+    return 2 * TILE_ROWS * (d >= _WIDE_COLUMNS)
 
 
 class FirstPass(NamedTuple):
@@ -96,6 +113,9 @@ class MomentsFold(Fold[FirstPass]):
     def serves(self, other: Fold[Any]) -> bool:
         """One that holds nothing out and asks for no more than float32. It reads `FirstPass.of_all_rows`."""
         return self.fit and isinstance(other, MomentsFold) and other.single and not len(other.held.positions)
+
+    def tally(self) -> Tally[FirstPass]:
+        return Tally(self, lambda d: batch_rows(d) * (self.fit and in_long_pass()))
 
     def chunk(self, block: Block) -> FirstPass:
         held = self.held.within(block)

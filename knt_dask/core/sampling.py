@@ -1,12 +1,15 @@
 """Rows drawn by their positions, so that the cut into blocks leaves no trace, and how rows may be related."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.folds import Block, Fold, HeldOut
+from knt_dask.core.folds import Block, Fold, HeldOut, State, Tally
 from knt_dask.core.hashing import ZERO_HASH, hash_labels, hash_rows, mix
+from knt_dask.core.streams import generator
+
+_BATCH_ROWS = 2048
 
 Related = Literal["auto", "labels"] | int
 """A number counts neighbouring rows, and False is for independent ones. With "labels" the blocks carry them."""
@@ -44,6 +47,58 @@ class DrawFold(Fold[DrawnRows]):
         at = self.held.within(block)
         families = families_of(block)[at] if self.labelled and len(at) else np.zeros(len(at), np.uint64)
         return DrawnRows(block.values[at, self.columns], block.rows[at], block.position + at, families)
+
+
+class EvenSample(NamedTuple):
+    """One row from each run of `stride` positions. Its place in the run is random, so no period in the rows shows."""
+
+    stride: int
+    key: int
+
+    @classmethod
+    def of(cls, stride: int, seed: int) -> "EvenSample":
+        return cls(stride, int(generator(seed, "even sample").integers(2**62)))
+
+    def positions(self, runs: Array) -> Array:
+        return runs * self.stride + (mix(runs + self.key) % np.uint64(self.stride)).astype(np.int64)
+
+    def within(self, block: Block) -> Block | None:
+        """The block's part of the sample, as a block of a table that holds only the sample."""
+        runs = np.arange(block.position // self.stride, (block.position + len(block.values) - 1) // self.stride + 1)
+        at = self.positions(runs) - block.position
+        inside = (at >= 0) & (at < len(block.values))
+        if not inside.any():
+            return None
+        return Block(block.values[at[inside]], int(runs[inside][0]), block.rows[at[inside]])
+
+    def among(self, held: HeldOut) -> HeldOut:
+        """Those of the held rows that are in the sample, by their positions in it."""
+        runs = held.positions // self.stride
+        return HeldOut(runs[self.positions(runs) == held.positions])
+
+
+class SampledFold(Fold[State | None]):
+    """Another fold, which sees only a sample of the rows."""
+
+    def __init__(self, fold: Fold[State], sample: EvenSample) -> None:
+        self.fold, self.sample, self.label = fold, sample, fold.label
+
+    def chunk(self, block: Block) -> State | None:
+        part = self.sample.within(block)
+        return None if part is None else self.fold.chunk(part)
+
+    def tally(self) -> Tally[State | None]:
+        return _SampleTally(self.fold, self.sample)
+
+
+class _SampleTally(Tally[Any]):
+    def __init__(self, fold: Fold[Any], sample: EvenSample) -> None:
+        super().__init__(fold, lambda _: _BATCH_ROWS)
+        self._sample = sample
+
+    def take(self, block: Block) -> None:
+        if part := self._sample.within(block):
+            super().take(part)
 
 
 def families_of(block: Block) -> Array:

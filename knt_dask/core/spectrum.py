@@ -24,6 +24,12 @@ class Frame(NamedTuple):
     gains: Array | None = None
     """What each centred column is multiplied by, before the basis applies."""
 
+    @property
+    def axes(self) -> Array:
+        """The matrix that takes centred rows to their coordinates."""
+        basis = np.eye(len(self.centre)) if self.basis is None else self.basis
+        return basis if self.gains is None else basis * self.gains[:, None]
+
     def coordinates(self, rows: Array) -> Array:
         centred = np.subtract(rows, self.centre, dtype=np.float64)
         if self.gains is not None:

@@ -149,7 +149,7 @@ def results(table: Table, options: Options, ranks: tuple[int, ...] = ()) -> Anal
     test = partial(_of_independent_rows, ranks=ranks)
     testing = related_results(table, options, test, ranked=bool(ranks)) if options.related else test(table, options)
     # The passes of a checkpoint from the first release stay as they were, so that their work is reused.
-    if isinstance(table.source, ItemSource) or table.runner.checkpoint_format == 1:
+    if isinstance(table.source, ItemSource) or not table.takes_shortcuts:
         found, doubts = (yield from testing), Doubts()
     else:
         checked = replace(options, rank=ranks[0]) if ranks else options
@@ -175,6 +175,9 @@ def _of_independent_rows(table: Table, options: Options, ranks: tuple[int, ...])
     request = options.request(table.n_columns, table.source.precision)
     request = replace(request, ranks=ranks or request.ranks)
     table.runner.require(predict(table, request, method))
-    outcomes = yield from exact_test(table, request) if method == "exact" else nystrom_test(table.n_rows, request)
+    if method == "exact":
+        outcomes = yield from exact_test(table, request)
+    else:
+        outcomes = yield from nystrom_test(table.n_rows, request, may_sample=table.takes_shortcuts)
     built = (build_result(one, request, method=method, n=table.n_rows, d=table.n_columns) for one in outcomes)
     return (replace(result, rank=rank) for rank, result in zip(request.ranks or [None], built, strict=False))

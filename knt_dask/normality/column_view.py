@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from knt_dask.core.arrays import Array
+from knt_dask.core.arrays import Array, Buffer
+from knt_dask.core.landmarks import Standardiser
 from knt_dask.core.moments import Moments
 from knt_dask.core.spectrum import Frame, column_gains, decompose, numerical_rank
 from knt_dask.core.streams import haar_frame
@@ -16,6 +17,7 @@ from knt_dask.normality.views import ScoreSums, ScoreView
 _FREQUENCY = 1.75
 _DECAY = math.exp(-(_FREQUENCY**2) / 2)
 _FAITHFUL = 1e-3
+_PHASES, _WAVES = Buffer(), Buffer()
 
 
 def _waves(scores: Array) -> Array:
@@ -32,9 +34,13 @@ class ColumnScores(ScoreView):
 
     name = "columns"
 
-    def __init__(self, loadings: Array, variances: Array, correlations: Array) -> None:
-        """`loadings` take the frame's coordinates, which have these `variances`, to the standardised columns."""
+    def __init__(self, loadings: Array, variances: Array, correlations: Array, *, centre: Array, gains: Array) -> None:
+        """`loadings` take the frame's coordinates, which have these `variances`, to the standardised columns.
+
+        So do `centre` and `gains` for the stored rows. The gain of a constant column is zero.
+        """
         self.loadings, self.root = loadings, None
+        self.live, self.phases = np.flatnonzero(gains), Standardiser(centre, gains * _FREQUENCY, np.float32)
         rank = numerical_rank(variances)
         if np.abs(variances[:rank] @ loadings[:rank] ** 2 - 1).max() > _FAITHFUL:
             # Columns in far smaller units than the others are lost in the covariance's rounding.
@@ -59,7 +65,18 @@ class ColumnScores(ScoreView):
             loadings = frame.basis[live].T * (gains[live] / (1 if frame.gains is None else frame.gains[live]))
         else:
             loadings = frame.basis.T @ covariance[:, live] * gains[live]
-        return [cls(loadings, frame.variances, covariance[np.ix_(live, live)] * gains[live] * gains[live, None])]
+        correlations = covariance[np.ix_(live, live)] * gains[live] * gains[live, None]
+        return [cls(loadings, frame.variances, correlations, centre=frame.centre, gains=gains)]
+
+    def totals(self, rows: Array, whitened: Array) -> Array:
+        phases, waves = self.phases.into(_PHASES(rows.shape, np.float32), rows), _WAVES(rows.shape, np.float32)
+        ones = np.ones(len(rows), np.float32)
+        plain, sines, cosines, squares = (
+            (ones @ function(phases, out=waves)).astype(np.float64)
+            for function in (np.positive, np.sin, np.cos, np.square)
+        )
+        even = cosines - _DECAY * (len(rows) * (1 + _FREQUENCY**2 / 2) - squares / 2)
+        return np.concatenate([(sines - _DECAY * plain)[self.live], even[self.live]])
 
     def features(self, coordinates: Array) -> Array:
         return _waves(coordinates @ self.loadings[: coordinates.shape[-1]])

@@ -11,7 +11,7 @@ from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.kernel_mean import KernelMean
-from knt_dask.core.kernels import KERNELS, Kernel
+from knt_dask.core.kernels import KERNELS, Kernel, squared_norms
 from knt_dask.core.nulls import Null
 from knt_dask.core.spectrum import WHITENING_CUTOFF, Frame, decompose, effective_dimension, numerical_rank
 
@@ -25,6 +25,8 @@ _LEADING_COMPONENTS = 10
 _COMPONENT_FEATURES = 3
 # Far enough that no null row reaches it, near enough that the Beta law's tail is still a float.
 _MOST_NORMAL_SCORE = 30.0
+# Past this, a component's kernel is zero all along the grid.
+_FARTHEST_VALUE = 20.0
 
 
 class ScoreSums(NamedTuple):
@@ -44,6 +46,12 @@ class ScoreView(ABC):
 
     name: str
     null_variances: Array
+    n_coordinates = 0
+    """How many of the leading coordinates `totals` reads."""
+
+    @abstractmethod
+    def totals(self, rows: Array, whitened: Array) -> Array:
+        """The sums of `features`, by a quicker way: from the rows as stored, or their coordinates of unit variance."""
 
     @abstractmethod
     def features(self, coordinates: Array) -> Array:
@@ -89,6 +97,22 @@ class ComponentScores(ScoreView):
         self.axes = np.sort(np.argsort(-isolation, kind="stable")[:_MOST_COMPONENTS])
         self.scales = np.sqrt(kernel_mean.variances[0] / variances[self.axes])
         self.null_variances = np.tile(feature_variances, len(self.scales))
+        self.n_coordinates = int(self.axes[-1]) + 1
+
+    def totals(self, rows: Array, whitened: Array) -> Array:
+        kernel_mean, grid, directions, _ = _marginal_test()
+        values = np.ascontiguousarray(whitened[:, self.axes].T) * np.sqrt(kernel_mean.variances)
+        # k(x, l) = exp(-x²/2)·exp(x)ˡ·exp(-l²/2), and the grid is the integers about zero.
+        near = np.clip(values, -_FARTHEST_VALUE, _FARTHEST_VALUE)
+        step, term, sums = np.exp(near), np.exp(near * (grid[0] - near / 2)), []
+        for _ in grid:
+            sums.append(term.sum(axis=1))
+            term *= step
+        kernel = np.column_stack(sums) * np.exp(-(grid[:, 0] ** 2) / 2)
+        # F is quadratic in x, so its mean is that at two points with the values' mean and variance.
+        mean, spread = values.mean(axis=1, keepdims=True), values.std(axis=1, keepdims=True)
+        response = (kernel_mean.response(mean - spread, grid) + kernel_mean.response(mean + spread, grid)) / 2
+        return ((kernel - len(rows) * response) @ directions).ravel()
 
     def features(self, coordinates: Array) -> Array:
         kernel_mean, grid, directions, _ = _marginal_test()
@@ -108,6 +132,7 @@ class RadiusScores(ScoreView):
 
     def __init__(self, variances: Array, n: int) -> None:
         self.weights = 1 / (variances * (n - 1))
+        self.n_coordinates, self.n = len(variances), n
         self.shape = len(variances) / 2, (n - 1 - len(variances)) / 2
         nodes, masses = hermegauss(16)
         masses /= masses.sum()
@@ -119,8 +144,14 @@ class RadiusScores(ScoreView):
         self.slope = covariance / (masses @ shares**2)
         self.null_variances = np.array([2 - self.slope * covariance])
 
+    def totals(self, rows: Array, whitened: Array) -> Array:
+        return self._of_shares(squared_norms(whitened).astype(np.float64) / (self.n - 1)).sum(axis=0)
+
     def features(self, coordinates: Array) -> Array:
-        shares = np.minimum(coordinates[..., : len(self.weights)] ** 2 @ self.weights, 1)
+        return self._of_shares(coordinates[..., : len(self.weights)] ** 2 @ self.weights)
+
+    def _of_shares(self, shares: Array) -> Array:
+        shares = np.minimum(shares, 1)
         below = shares < self.mean_share
         a, b = np.where(below, *self.shape), np.where(below, *self.shape[::-1])
         tails = betainc(a, b, np.where(below, shares, 1 - shares))

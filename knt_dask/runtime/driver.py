@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.folds import Analysis, Block, Fold, Folds, Result, State, add
+from knt_dask.core.compiled import long_pass
+from knt_dask.core.folds import Analysis, Block, Fold, Folds, Result, State, Tally, add, join_blocks
 from knt_dask.errors import InputError
 from knt_dask.runtime.stage import Job, Stage
-from knt_dask.runtime.table import BlockReader, Table, join_blocks
+from knt_dask.runtime.table import BlockReader, Table
 
 
 class _Renumbered(Exception):
@@ -60,6 +61,9 @@ class Fused(Fold[list[Any]]):
     def chunk(self, block: Block) -> list[Any]:
         return [fold.chunk(block) for fold in self.folds]
 
+    def tally(self) -> Tally[list[Any]]:
+        return _FusedTally(self)
+
     @property
     def merge(self) -> Callable[[Any, Any], Any]:  # type: ignore[override]
         """Not a method, which would carry the folds along with every merging task."""
@@ -71,6 +75,19 @@ class Fused(Fold[list[Any]]):
 
     def fits(self, result: Any) -> bool:
         return result[1] is None or (isinstance(result[1], list) and len(result[1]) == len(self.folds))
+
+
+class _FusedTally(Tally[list[Any]]):
+    def __init__(self, fused: Fused) -> None:
+        self._tallies, self._has_rows = [fold.tally() for fold in fused.folds], False
+
+    def take(self, block: Block) -> None:
+        self._has_rows = True
+        for tally in self._tallies:
+            tally.take(block)
+
+    def state(self) -> list[Any] | None:
+        return [tally.state() for tally in self._tallies] if self._has_rows else None
 
 
 def _rearranged(nested: Any, change: Callable[[Any], Any]) -> Any:
@@ -98,19 +115,20 @@ def pass_stage(table: Table, fold: Fold[Any]) -> Stage[Any]:
     if fold.whole:
         jobs = [Job(partial(_fold_whole, readers), tuple(key for reader in readers for key in reader.inputs))]
     else:
-        jobs = [Job(partial(_fold_partition, reader), reader.inputs) for reader in readers]
+        jobs = [Job(partial(_fold_partition, reader, table.is_long), reader.inputs) for reader in readers]
     merge, fits = partial(_merge_counted, fold.merge), fold.fits if isinstance(fold, Fused) else None
     fan_in = Stage.fan_in if fold.whole else table.fan_in
     return Stage(fold.label, jobs, merge, shared=fold, graph=table.source.graph(), fan_in=fan_in, fits=fits)
 
 
-def _fold_partition(reader: BlockReader, fold: Fold[State], *inputs: Any) -> tuple[Any, ...]:
-    count, state, totals = 0, None, list[Array]()
-    for block in reader(*inputs, report=totals.append):
-        count += len(block.values)
-        state = fold.chunk(block) if state is None else fold.merge(state, fold.chunk(block))
-        del block
-    return _with_totals([count], state, totals)
+def _fold_partition(reader: BlockReader, long: bool, fold: Fold[State], *inputs: Any) -> tuple[Any, ...]:
+    count, tally, totals = 0, fold.tally(), list[Array]()
+    with long_pass(long):
+        for block in reader(*inputs, report=totals.append):
+            count += len(block.values)
+            tally.take(block)
+            del block
+        return _with_totals([count], tally.state(), totals)
 
 
 def _merge_counted(merge: Callable[[Any, Any], Any], first: Any, second: Any) -> tuple[Any, ...]:

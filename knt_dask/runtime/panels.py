@@ -5,9 +5,9 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
-from knt_dask.core.folds import Block, State
+from knt_dask.core.folds import Block, State, join_blocks
 from knt_dask.runtime.stage import Job, Stage
-from knt_dask.runtime.table import BlockReader, Table, changed_while_read, join_blocks
+from knt_dask.runtime.table import BlockReader, Table, changed_while_read
 
 UNIT_ROWS = 1152
 _WANTED_PANELS = 16

@@ -13,7 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from knt_dask._version import __version__
-from knt_dask.core.arrays import Array, task_buffers
+from knt_dask.core.arrays import Array, keep_freed_memory, task_buffers
 from knt_dask.core.folds import State
 from knt_dask.errors import InputError
 
@@ -107,6 +107,7 @@ def _run_job(version: str, function: Callable[..., Any], shared: Any, *inputs: A
             f"A worker that joined during the run has knt-dask {__version__}, and the client has {version}. "
             "Install the same version on both."
         )
+    keep_freed_memory()
     with single_threaded_blas(), task_buffers():
         return function(shared, *inputs)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import LONG_TABLE_CELLS
 from knt_dask.core.folds import Block, State
 from knt_dask.errors import InputError
 from knt_dask.io.source import Piece, RowSource
@@ -98,6 +99,15 @@ class Table:
     def fan_in(self) -> int:
         return 2 if self.n_columns > _WIDE_COLUMNS else 4
 
+    @property
+    def takes_shortcuts(self) -> bool:
+        """Not under a checkpoint of format 1, whose sums are reused only if the passes stay as they were."""
+        return self.runner.checkpoint_format != 1
+
+    @property
+    def is_long(self) -> bool:
+        return self.n_rows * self.n_columns >= LONG_TABLE_CELLS and self.takes_shortcuts
+
     def readers(self) -> list[BlockReader]:
         positions = np.cumsum([0, *self._counts]).tolist()
         totals = [None] * self.n_partitions if self._totals is None else self._totals
@@ -147,15 +157,6 @@ class Table:
 
 def changed_while_read() -> InputError:
     return InputError("The data changed between two passes over it. Test a copy that nothing is writing to.")
-
-
-def join_blocks(blocks: list[Block]) -> Block:
-    if len(blocks) == 1:
-        return blocks[0]
-    values = np.concatenate([block.values for block in blocks])
-    rows = np.concatenate([block.rows for block in blocks])
-    labels = [block.labels for block in blocks if block.labels is not None]
-    return Block(values, blocks[0].position, rows, np.concatenate(labels) if labels else None)
 
 
 def _scan(reader: BlockReader, known: int, _: None, *inputs: Any) -> int:

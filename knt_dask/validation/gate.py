@@ -225,7 +225,7 @@ def _examine(table: Table, criterion: Criterion, rule: Rule) -> Analysis[dict[st
         later: dict[str, Analysis[Any]] = {"damage": find_damage_alone(table.source, table.n_rows)}
         if baseline is None and not rule.by:
             later["drawn"] = only(draw_for_columns(table.n_rows, table.n_columns, criterion.options.related))
-        if table.runner.checkpoint_format == 1:
+        if not table.takes_shortcuts:
             # Its passes stay as they were, so that their work is reused.
             return (yield from together(analyses)) | (yield from together(later)) | {"notice": _OLD_CHECKPOINT}
         analyses |= later

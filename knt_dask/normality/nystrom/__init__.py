@@ -1,7 +1,9 @@
 """The Nyström engine: two passes over the rows, in time linear in n."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +14,15 @@ from knt_dask.core.effect import TypeTwoBound
 from knt_dask.core.folds import Analysis, HeldOut
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.landmarks import LandmarkKernel, LandmarkTest, Span, Standardiser
-from knt_dask.core.moments import FirstPass, MomentsFold
+from knt_dask.core.moments import FirstPass, Moments, MomentsFold
+from knt_dask.core.sampling import EvenSample, SampledFold
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import Multipliers, generator, sample_positions
 from knt_dask.errors import InputError
 from knt_dask.normality.choice import nystrom_calibration
-from knt_dask.normality.nystrom.probes import KernelMeans, probed_effect
+from knt_dask.normality.nystrom.probes import AllRows, KernelMeans, has_light_tails, probed_effect
 from knt_dask.normality.nystrom.sums import LandmarkFold, SecondPass, TileView, ViewSums
+from knt_dask.normality.nystrom.totals import ScoreTotalsFold
 from knt_dask.normality.options import Request
 from knt_dask.normality.result import Outcome, Witness, leading_axes, require_finite
 from knt_dask.normality.views import KernelView
@@ -29,14 +33,19 @@ _LEAST_SHARE_FOR_SINGLE = 1e-7
 LEAST_SHARE = 1e-18
 # Above a share of n over this, the kernel sums rest on a few rows each.
 ROWS_PER_SHARE = 50
+# The error of the effect size comes from the choice of probes, to which so many rows add under 1%.
+_SAMPLE_ROWS = 2**15
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 4, 32
+# A sample's sums at a large σ must rest on many rows each, since the multipliers take their spread from them.
+_SAMPLE_ROWS_PER_SHARE = 1000
 
 
-def nystrom_test(n_rows: int, request: Request) -> Analysis[Iterator[Outcome]]:
+def nystrom_test(n_rows: int, request: Request, *, may_sample: bool = True) -> Analysis[Iterator[Outcome]]:
     """One outcome, or one for each of `request.ranks`, computed as they are asked for."""
     held = HeldOut(sample_positions(request.seed, "landmarks", n_rows, request.landmarks))
     first = yield MomentsFold(held, single=single_moments(request), fit=request.null.fits_covariance)
-    engine = _Engine(request, held, first)
-    return engine.outcomes((yield engine.fold()))
+    engine = _Engine(request, held, first, may_sample=may_sample and request.calibration != "multiplier")
+    return engine.outcomes((yield from engine.second_pass()))
 
 
 def single_moments(request: Request) -> bool:
@@ -59,15 +68,26 @@ def working_dtype(kernel_mean: KernelMean, n: int) -> type[np.floating[Any]]:
     )
 
 
-class _ViewTest:
-    """One kernel view's landmarks, before and after the second pass."""
+def sample_stride(n: int) -> int:
+    """One row in so many serves the effect size and the multipliers of a table of n rows. With 1, all do."""
+    stride = min(n // _SAMPLE_ROWS, _LONGEST_STRIDE)
+    return stride if stride >= _SHORTEST_STRIDE else 1
 
-    def __init__(self, request: Request, view: KernelView, frame: Frame, *, drawn: Array, n: int, probed: bool) -> None:
+
+class _ViewTest:
+    """One kernel view's landmarks, before and after the second pass.
+
+    A `bare` one takes only the kernel sums at the basis, which is all that the statistic needs.
+    """
+
+    def __init__(
+        self, request: Request, view: KernelView, frame: Frame, *, drawn: Array, n: int, bare: bool = False
+    ) -> None:
         self.request, self.view, self.n = request, view, n
         self.nulls = request.nulls(view.kernel_mean)
-        n_basis = len(drawn) // 2
-        drawn = drawn if probed else drawn[:n_basis]
-        if request.needs_eigenbasis:
+        n_basis = request.landmarks // 2
+        self.turn = frame if request.needs_eigenbasis and not (bare and frame.rigid) else None
+        if self.turn:
             drawn, frame = frame.coordinates(drawn), Frame(np.zeros(len(frame.variances)), None, frame.variances)
         self.basis, scale = frame.basis, view.scale if frame.gains is None else view.scale * frame.gains
         points = (drawn - frame.centre) * scale
@@ -80,74 +100,131 @@ class _ViewTest:
             points[: len(draws)] = draws if self.basis is None else draws @ self.basis.T
         standardiser = Standardiser(frame.centre, scale, working_dtype(self.nulls[-1], n))
         landmarks = LandmarkKernel(request.kernel, points, standardiser.dtype, n)
-        self.tiles = TileView(self.nulls, standardiser, landmarks, basis=self.basis, n_basis=n_basis)
+        self.tiles = TileView([] if bare else self.nulls, standardiser, landmarks, basis=self.basis, n_basis=n_basis)
         rounded = landmarks.points
         self.points, self.probes = np.split(rounded if self.basis is None else rounded @ self.basis, [n_basis])
-        self.span = Span(request.kernel, self.points)
+
+    @cached_property
+    def span(self) -> Span:
+        return Span(self.request.kernel, self.points)
 
     def null_means(self, null: KernelMean) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return conditional.kernel_means(null, self.n, self.points)
 
-    def verdict(self, index: int, sums: ViewSums) -> tuple[Verdict, tuple[float, float]]:
-        """With the null's mean and variance."""
-        null, request, n_basis = self.nulls[index], self.request, len(self.points)
-        test = LandmarkTest(self.span, sums.kernel[:n_basis] / self.n - self.null_means(null), self.n)
-        require_finite(test.gaps, sums.kernel, sums.null_means, sums.multiplied)
-        if len(sums.multiplied):
-            verdict = test.by_multipliers(sums.multiplied[index] * self.tiles.kernel.factors[:n_basis], request.alpha)
+    def verdict(self, index: int, sums: ViewSums, multiplied: Array | None) -> tuple[Verdict, tuple[float, float]]:
+        """With the null's mean and variance. `multiplied` holds the replicates of the residuals' sums."""
+        null, request = self.nulls[index], self.request
+        test = LandmarkTest(self.span, sums.kernel[: len(self.points)] / self.n - self.null_means(null), self.n)
+        require_finite(test.gaps)
+        if multiplied is not None:
+            verdict = test.by_multipliers(multiplied, request.alpha)
             return verdict, (float(verdict.null_distribution.mean()), float(verdict.null_distribution.var()))
         law, rng = self.span.null_law(null.residual_covariance(self.points)), generator(request.seed, "tail")
         return test.by_tail(law, rng, alpha=request.alpha, n_draws=request.n_resamples), (law.mean, law.variance)
 
+    def multiplied(self, index: int, sums: ViewSums) -> Array | None:
+        """Scaled from the rows behind `sums` to all n."""
+        require_finite(sums.kernel, sums.null_means, sums.multiplied)
+        if not len(sums.multiplied):
+            return None
+        return sums.multiplied[index] * (self.tiles.kernel.factors[: len(self.points)] * np.sqrt(self.n / sums.n))
+
     def means(self, index: int, sums: ViewSums) -> KernelMeans:
-        at_basis, at_probes = np.split(sums.kernel / self.n, [len(self.points)])
-        of_null, follows = sums.null_means[index] / self.n, self.request.sigma_follows_data
-        return KernelMeans(
-            self.n, at_basis, at_probes, of_null, norm_histogram=sums.norm_histogram, sigma_follows_data=follows
-        )
+        at_basis, at_probes = np.split(sums.kernel / sums.n, [len(self.points)])
+        return KernelMeans(sums.n, at_basis, at_probes, sums.null_means[index] / sums.n)
+
+
+class _Sums(NamedTuple):
+    views: list[ViewSums]
+    score_totals: list[Array]
+    """With `views`: of all the rows."""
+    sample: SecondPass
+    sample_moments: Moments | None = None
 
 
 class _Engine:
-    def __init__(self, request: Request, held: HeldOut, first: FirstPass) -> None:
+    """The statistics take every row. In a long table, the probes and the multipliers take an even sample."""
+
+    def __init__(self, request: Request, held: HeldOut, first: FirstPass, *, may_sample: bool) -> None:
         self.request, self.held, self.n = request, held, first.moments.n
         self.frame = request.frame(first.moments)
         self.views = request.views(self.frame, self.n, first.moments)
         self.rows = held.as_drawn(first.held_rows)
         drawn = held.as_drawn(first.held_values).astype(np.float64)
         self.choice = nystrom_calibration(request, self.views.kernels[0].kernel_mean, self.n)
-        self.tests = [
-            _ViewTest(request, view, self.frame, drawn=drawn, n=self.n, probed=index == 0)
-            for index, view in enumerate(self.views.kernels)
-        ]
+        basis, test = drawn[: len(drawn) // 2], partial(_ViewTest, request, frame=self.frame, n=self.n)
+        self.sampled = [test(view, drawn=basis if index else drawn) for index, view in enumerate(self.views.kernels)]
+        self.stride = self._stride() if may_sample else 1
+        bare = (test(view, drawn=basis, bare=True) for view in self.views.kernels)
+        self.tests = self.sampled if self.stride == 1 else list(bare)
 
-    def fold(self) -> LandmarkFold:
+    def _stride(self) -> int:
+        share = max(test.nulls[-1].residual_share() for test in self.sampled)
+        return sample_stride(int(self.n / max(1, share * _SAMPLE_ROWS_PER_SHARE / _SAMPLE_ROWS)))
+
+    def second_pass(self) -> Analysis[_Sums]:
         request, multiplies = self.request, self.choice.calibration == "multiplier"
-        for test in self.tests if multiplies else []:
+        for test in self.sampled if multiplies else []:
             test.tiles.add_multipliers(test.basis, test.points, [test.null_means(null) for null in test.nulls])
-        views, frame = [test.tiles for test in self.tests], self.frame if request.needs_eigenbasis else None
-        multipliers = Multipliers(request.seed, multiplies * request.n_resamples)
-        return LandmarkFold(views, self.views.scores, frame=frame, held=self.held, multipliers=multipliers)
+        if self.stride == 1:
+            sums = yield self._fold(self.sampled, self.held, multiplies)
+            return _Sums(sums.views, [scores.totals for scores in sums.scores], sums)
+        sample = EvenSample.of(self.stride, request.seed)
+        held, fits = sample.among(self.held), request.null.fits_covariance
+        sums, totals, sampled, first = yield (
+            replace(self._fold(self.tests, self.held, False), scores=[]),
+            ScoreTotalsFold(self.views.scores, self.frame, self.held),
+            SampledFold(self._fold(self.sampled, held, multiplies), sample),
+            SampledFold(MomentsFold(held, single=single_moments(request), fit=fits), sample),
+        )
+        variances = self.views.kernels[0].kernel_mean.variances
+        steadies = fits and has_light_tails(sums.views[0].norm_histogram, variances)
+        return _Sums(sums.views, totals, sampled, first.moments if steadies else None)
 
-    def outcomes(self, sums: SecondPass) -> Iterator[Outcome]:
-        main, n = self.tests[0], self.n
+    def _fold(self, tests: list[_ViewTest], held: HeldOut, multiplies: bool) -> LandmarkFold:
+        views = [test.tiles for test in tests]
+        multipliers = Multipliers(self.request.seed, multiplies * self.request.n_resamples)
+        return LandmarkFold(views, self.views.scores, frame=tests[0].turn, held=held, multipliers=multipliers)
+
+    def outcomes(self, sums: _Sums) -> Iterator[Outcome]:
+        main, probed, n, whole = self.tests[0], self.sampled[0], self.n, sums.views[0]
+        at_basis = whole.kernel[: len(main.points)] / n
+        all_rows = AllRows(n, at_basis, whole.norm_histogram, self.request.sigma_follows_data)
+        moments = {} if sums.sample_moments is None else self._in_kernel_units(sums.sample_moments)
         for index, null in enumerate(main.nulls):
-            tested = [test.verdict(index, tiles) for test, tiles in zip(self.tests, sums.views, strict=True)]
-            verdicts = [verdict for verdict, _ in tested]
-            for view, scores in zip(self.views.scores, sums.scores, strict=True):
-                statistic = float(view.statistic(scores.totals, n))
-                verdicts.append(Verdict.from_replicates(statistic, view.replicates(scores, n), self.request.alpha))
-            verdict, null_moments = tested[0]
-            means = main.means(index, sums.views[0])
-            effect, inside = probed_effect(main.span, null, main.probes, means, null_moments)
-            largest_kernel = float(null.kernel.diagonal(main.probes).max())
-            components = main.probes[:, leading_axes(self.frame.variances)] / main.view.scale
+            verdicts, null_moments = self._verdicts(index, sums)
+            means = probed.means(index, sums.sample.views[0])
+            if moments:
+                means = means.without_fit_noise(null, np.vstack([probed.points, probed.probes]), **moments)
+            effect, inside = probed_effect(main.span, null, probed.probes, all_rows, means, null_moments=null_moments)
+            largest_kernel = float(null.kernel.diagonal(probed.probes).max())
+            components = probed.probes[:, leading_axes(self.frame.variances)] / main.view.scale
             yield Outcome(
                 dict(zip(self.views.names, verdicts, strict=True)),
                 effect,
-                TypeTwoBound(inside, verdict.critical_value, null_moments[0], largest_kernel),
-                witness=Witness(self.rows[len(main.points) :], components, means.probe_means - null.at(main.probes)),
+                TypeTwoBound(inside, verdicts[0].critical_value, null_moments[0], largest_kernel),
+                witness=Witness(self.rows[len(main.points) :], components, means.probe_means - null.at(probed.probes)),
                 spectrum=self.frame.variances,
                 sigma=main.view.sigma,
                 choice=self.choice,
             )
+
+    def _verdicts(self, index: int, sums: _Sums) -> tuple[list[Verdict], tuple[float, float]]:
+        """One for each view, and the mean and variance of the first one's statistic under the null."""
+        multiplied = [test.multiplied(index, one) for test, one in zip(self.sampled, sums.sample.views, strict=True)]
+        tested = [
+            test.verdict(index, one, draws) for test, one, draws in zip(self.tests, sums.views, multiplied, strict=True)
+        ]
+        verdicts = [verdict for verdict, _ in tested]
+        for view, totals, scores in zip(self.views.scores, sums.score_totals, sums.sample.scores, strict=True):
+            statistic, replicates = (
+                float(view.statistic(totals, self.n)),
+                view.replicates(scores, sums.sample.views[0].n),
+            )
+            verdicts.append(Verdict.from_replicates(statistic, replicates, self.request.alpha))
+        return verdicts, tested[0][1]
+
+    def _in_kernel_units(self, moments: Moments) -> dict[str, Array]:
+        centre, axes = self.frame.centre, self.frame.axes * self.views.kernels[0].scale
+        return {"mean": (moments.mean - centre) @ axes, "second": axes.T @ moments.covariance(centre) @ axes}

@@ -12,6 +12,7 @@ from knt_dask.core.landmarks import Span
 
 # The change with σ is seen inside the span and scaled up to the whole effect, by at most this.
 _MOST_EXTRAPOLATION = 10.0
+_MOST_FOURTH_MOMENT = 2.0
 _LOG_NORM_RANGE = (-8, 16)
 _BINS_PER_LOG = 64
 # Rows far from a given null may overflow float32. Any length this great gives a kernel of zero all the same.
@@ -28,32 +29,66 @@ def norm_histogram(norms: Array) -> Array:
 
 
 class KernelMeans(NamedTuple):
-    """From the n rows that were not held out."""
+    """Means over n rows, none of which was held out."""
 
     n: int
     basis_means: Array
     probe_means: Array
     null_at_rows: float
     """The mean of N(x)."""
+
+    def without_fit_noise(self, null: KernelMean, points: Array, *, mean: Array, second: Array) -> "KernelMeans":
+        """Those of a sample, less what its own moments add by differing from the fitted ones.
+
+        That part is the mean of F(x, ·) - N, which is zero over all the rows. Near the null it is most of the
+        sample's noise. `points` are the basis and the probes, and `second` is the mean of x·xᵀ.
+        """
+        excess, sloped = second - np.diag(null.variances), points * null.slopes
+        widening = null.kernel.damping * float(null.slopes @ excess.diagonal())
+        shifts = null.at(points) * (null.fits_mean * sloped @ mean + np.vecdot(sloped @ excess, sloped) / 2 - widening)
+        tilted_variances = null.variances / (1 + 2 * null.decay * null.variances)
+        under_null = null.squared_norm * (float(null.slopes**2 * tilted_variances @ excess.diagonal()) / 2 - widening)
+        at_basis, at_probes = np.split(shifts, [len(self.basis_means)])
+        return KernelMeans(
+            self.n, self.basis_means - at_basis, self.probe_means - at_probes, self.null_at_rows - under_null
+        )
+
+
+def has_light_tails(histogram: Array, variances: Array) -> bool:
+    """Whether the rows' fourth moment is near a Gaussian's. If not, a few far rows decide a sample's moments."""
+    counts, totals = histogram[:, histogram[0] > 0]
+    gaussian = variances.sum() ** 2 + 2 * variances @ variances
+    return bool(totals @ (totals / counts) <= _MOST_FOURTH_MOMENT * gaussian * counts.sum())
+
+
+class AllRows(NamedTuple):
+    n: int
+    basis_means: Array
     norm_histogram: Array
     sigma_follows_data: bool
 
 
 def probed_effect(
-    span: Span, kernel_mean: KernelMean, probes: Array, means: KernelMeans, null_moments: tuple[float, float]
+    span: Span,
+    kernel_mean: KernelMean,
+    probes: Array,
+    means: AllRows,
+    sample: KernelMeans,
+    *,
+    null_moments: tuple[float, float],
 ) -> tuple[EffectSize, float]:
     """The effect size, and the part of Δ² inside the span.
 
     `null_moments` are the statistic's mean and variance under the null. The probes are a uniform sample of rows,
-    so they estimate what the span leaves out, without bias.
+    so they estimate what the span leaves out, without bias. For that a `sample` of the rows will do.
     """
     null_mean, null_variance = null_moments
     n, null_at_basis = means.n, kernel_mean.at(span.points)
     witness = means.basis_means - null_at_basis
-    coefficients = span.coefficients(witness)
-    leftover = means.probe_means - kernel_mean.at(probes) - kernel_mean.kernel.gram(probes, span.points) @ coefficients
+    coefficients, of_sample = span.coefficients(witness), span.coefficients(sample.basis_means - null_at_basis)
+    leftover = sample.probe_means - kernel_mean.at(probes) - kernel_mean.kernel.gram(probes, span.points) @ of_sample
     inside = float(coefficients @ witness) - null_mean / n
-    under_null = means.null_at_rows - kernel_mean.squared_norm - coefficients @ null_at_basis
+    under_null = sample.null_at_rows - kernel_mean.squared_norm - of_sample @ null_at_basis
     squared = inside + float(leftover.mean() - under_null)
 
     chosen, rows, weights = _match_lengths(probes, means.norm_histogram)
@@ -63,7 +98,7 @@ def probed_effect(
         slope = bandwidth_slope(float(weights @ stretch), inside, squared)
         influence -= slope * squared_norms(rows) / (means.norm_histogram[1].sum() / n)
     sampling, skew = influence_moments(influence, n, weights)
-    fixed = null_variance / n**2 + float(leftover.var(ddof=1)) / len(probes)
+    fixed = null_variance / n**2 + float(leftover.var(ddof=1)) * (1 / len(probes) + 1 / sample.n - 1 / n)
     return EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew), inside
 
 

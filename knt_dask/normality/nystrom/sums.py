@@ -30,6 +30,10 @@ class ViewSums(NamedTuple):
     multiplied: Array
     """Σ z·(k - F): nulls by replicates by basis landmarks."""
 
+    @property
+    def n(self) -> int:
+        return int(self.norm_histogram[0].sum())
+
 
 class TileMeasures(NamedTuple):
     kernel: Array
@@ -46,6 +50,7 @@ class TileView:
 
     Kernel values do not depend on the axes, so rows are turned into the eigenbasis only where several nulls or
     views need that. `basis` takes the rows as they arrive to the eigenbasis, or is None if they are in it.
+    Without `nulls`, N(x) is left out, which costs d² operations a row.
     """
 
     def __init__(
@@ -59,10 +64,11 @@ class TileView:
     ) -> None:
         self.nulls, self.standardiser, self.kernel, self.n_basis = nulls, standardiser, kernel, n_basis
         self._log_peaks = np.array([null.log_peak for null in nulls])
-        self._sign = -1.0 if nulls[0].decay.min() < 0 else 1.0
-        self._form = None if basis is None else QuadraticForm(basis, self._sign * nulls[0].decay, kernel.dtype)
-        self._decays = np.column_stack([null.decay for null in nulls])
         self._responses: list[_Response] = []
+        if nulls:
+            self._sign = -1.0 if nulls[0].decay.min() < 0 else 1.0
+            self._form = None if basis is None else QuadraticForm(basis, self._sign * nulls[0].decay, kernel.dtype)
+            self._decays = np.column_stack([null.decay for null in nulls])
 
     def add_multipliers(self, basis: Array | None, points: Array, means: list[Array]) -> None:
         """`points` are the basis landmarks in the eigenbasis, and `means` each null's kernel means there."""
@@ -79,7 +85,8 @@ class TileView:
             kernel += self.kernel.sums(tile, buffer)
             damping = self.kernel.kernel.damping
             norms[here] = tile[:, -1] / -damping if damping else squared_norms(rows)
-            forms[here] = rows**2 @ self._decays if self._form is None else self._sign * self._form(rows)[:, None]
+            if self.nulls:
+                forms[here] = rows**2 @ self._decays if self._form is None else self._sign * self._form(rows)[:, None]
             for index, response in enumerate(self._responses):
                 response.subtract(buffer[: len(tile), : self.n_basis], tile, forms[here, index], residuals[index, here])
             done = here.stop

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import row_loops
 from knt_dask.core.folds import Block, Fold, HeldOut
 from knt_dask.core.hashing import ZERO_HASH, hash_rows, mix, sampled
 from knt_dask.core.streams import sample_positions
@@ -98,6 +99,8 @@ class Survey(NamedTuple):
 
 
 def row_lengths(values: Array) -> Array:
+    if loops := row_loops(values):
+        return loops.lengths(values)
     with np.errstate(over="ignore"):
         return np.sqrt(np.einsum("ij,ij->i", values, values, dtype=np.float64))
 
