@@ -13,6 +13,7 @@ MOST_CLUSTERS = 512
 # Beyond this share of all pairs, too few unrelated ones are left to measure the related ones against.
 MOST_RELATED_SHARE = 0.2
 LEFT_OUT = -1
+_FEW_CLUSTERS = 16
 
 
 def membership(slots: Array, n_slots: int | None = None) -> csr_array:
@@ -39,8 +40,16 @@ class ClusterSums(NamedTuple):
         for start in range(0, len(used), tile_rows):
             at = used[start : start + tile_rows]
             slots = np.searchsorted(numbers, of_rows[at])
-            members = membership(slots - slots[0])
-            for view, tile in features(values[at]).items():
+            # Making a sparse matrix takes longer than a dense product with a few rows.
+            few = slots[-1] - slots[0] < _FEW_CLUSTERS
+            members = (
+                np.float32(slots == np.arange(slots[0], slots[-1] + 1)[:, None])
+                if few
+                else membership(slots - slots[0])
+            )
+            # A run of rows needs no copy.
+            rows = values[at[0] : at[-1] + 1] if (np.diff(at) == 1).all() else values[at]
+            for view, tile in features(rows).items():
                 if view not in views:
                     views[view] = np.zeros((len(numbers), tile.shape[1]))
                 views[view][slots[0] : slots[-1] + 1] += members @ tile

@@ -114,8 +114,8 @@ def together(analyses: Mapping[Any, Analysis[Any]]) -> Analysis[dict[Any, Any]]:
         states = yield wanted
 
 
-def only(fold: Fold[State]) -> Analysis[State]:
-    return (yield fold)
+def only(folds: Folds) -> Analysis[Any]:
+    return (yield folds)
 
 
 class HeldOut:

@@ -41,3 +41,33 @@ def weighted_words(words: Array, multipliers: Array) -> Array:
             total += np.uint64(np.uint32(word ^ (word >> np.uint32(16)))) * multipliers[j]
         found[i] = total
     return found
+
+
+@_summing
+def sums_about(values: Array, origin: Array) -> tuple[Array, float]:
+    """In float64: each column's sum of values - origin, and the sum of all their squares."""
+    totals, squares = np.zeros(len(origin)), 0.0
+    for i in range(len(values)):
+        row = values[i]
+        for j in range(len(row)):
+            step = np.float64(row[j]) - origin[j]
+            totals[j] += step
+            squares += step * step
+    return totals, squares
+
+
+@compiled
+def standard_peaks(values: Array, centre: Array, unit: Array, weights: Array, limit: float, out: Array) -> Array:
+    """Writes (values - centre) / unit, clipped, to `out`. Gives each row's top weighted size and count of zeros."""
+    found, high = np.empty((2, len(values)), np.float32), np.float32(limit)
+    for i in range(len(values)):
+        row, target, peak, zeros = values[i], out[i], np.int32(0), np.int32(0)
+        for j in range(len(row)):
+            score = (row[j] - centre[j]) / unit[j]
+            score = score if score < high else high
+            target[j] = score = score if score > -high else -high
+            # Sizes are in the order of their bits, and a maximum of integers is vectorised.
+            peak = max(peak, np.float32(abs(score) * weights[j]).view(np.int32))
+            zeros = np.int32(zeros + (row[j] == 0))
+        found[0, i], found[1, i] = np.int32(peak).view(np.float32), zeros
+    return found

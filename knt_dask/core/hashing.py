@@ -58,7 +58,8 @@ class KnownRows:
 
     def find(self, rows: Array) -> tuple[Array, Array]:
         """Which of these rows are copies, and how many copies each known row has."""
-        known = np.isin(_glance(rows), self._glances)
+        glances = _glance(rows)
+        known = self._glances[np.searchsorted(self._glances, glances) % len(self._glances)] == glances
         keys = hash_rows(rows[known], np.float64)
         at = np.searchsorted(self._keys, keys) % len(self._keys)
         found = self._keys[at] == keys

@@ -9,6 +9,7 @@ from knt_dask.core.arrays import Array, Buffer
 from knt_dask.core.calibration import Verdict, WeightedChiSquare
 from knt_dask.core.compiled import exp_and_sum, is_long, row_loops
 from knt_dask.core.kernels import Kernel, squared_norms
+from knt_dask.core.triangular import lower_root
 
 # Past this half squared length, a landmark's exponents come near the limit of float32.
 _FAR = 40.0
@@ -57,6 +58,14 @@ class Standardiser:
         if single and self._fine is not None:
             tile[:, :d] -= self._fine
         return tile
+
+
+def quickly_standardised(rows: Array, centre: Array, scale: Array | float) -> Array | None:
+    """(rows - centre)·scale as float32, perhaps infinite. None unless the compiled loop can make it."""
+    if not row_loops(rows) or np.abs(centre).max() > 1e30:
+        return None
+    with np.errstate(over="ignore"):
+        return Standardiser(centre, scale, np.float32).into(np.empty_like(rows), rows)
 
 
 class LandmarkKernel:
@@ -109,11 +118,7 @@ class QuadraticForm:
         if basis is None or np.ptp(weights) == 0:
             self._diagonal = weights.astype(dtype)
             return
-        root = basis * np.sqrt(weights)
-        try:
-            lower = np.linalg.cholesky(root @ root.T)
-        except np.linalg.LinAlgError:
-            lower = np.transpose(np.linalg.qr(root.T, mode="r"))
+        lower = lower_root(basis * np.sqrt(weights))
         width = max(64, len(weights) // 6)
         self._strips = [
             (start, lower[start:, start : start + width].astype(dtype, order="C"))

@@ -9,6 +9,9 @@ from knt_dask.core.folds import Block, Fold, HeldOut, State, Tally
 from knt_dask.core.hashing import ZERO_HASH, hash_labels, hash_rows, mix
 from knt_dask.core.streams import generator
 
+SAMPLE_ROWS = 2**15
+"""The fewest in an `EvenSample`. They know a variance to 1%, and add under 1% to the error of 512 probes."""
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 4, 32
 _BATCH_ROWS = 2048
 
 Related = Literal["auto", "labels"] | int
@@ -47,6 +50,12 @@ class DrawFold(Fold[DrawnRows]):
         at = self.held.within(block)
         families = families_of(block)[at] if self.labelled and len(at) else np.zeros(len(at), np.uint64)
         return DrawnRows(block.values[at, self.columns], block.rows[at], block.position + at, families)
+
+
+def sample_stride(n: int) -> int:
+    """For an `EvenSample` of n rows, or 1 where it would save too little."""
+    stride = min(n // SAMPLE_ROWS, _LONGEST_STRIDE)
+    return stride if stride >= _SHORTEST_STRIDE else 1
 
 
 class EvenSample(NamedTuple):

@@ -1,6 +1,7 @@
 """The adaptive test's view of single columns, each in its own units."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -68,7 +69,10 @@ class ColumnScores(ScoreView):
         correlations = covariance[np.ix_(live, live)] * gains[live] * gains[live, None]
         return [cls(loadings, frame.variances, correlations, centre=frame.centre, gains=gains)]
 
-    def totals(self, rows: Array, whitened: Array) -> Array:
+    def totals_of_rows(self, frame: Frame) -> Callable[[Array], Array]:
+        return self._totals
+
+    def _totals(self, rows: Array) -> Array:
         phases, waves = self.phases.into(_PHASES(rows.shape, np.float32), rows), _WAVES(rows.shape, np.float32)
         ones = np.ones(len(rows), np.float32)
         plain, sines, cosines, squares = (

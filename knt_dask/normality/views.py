@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.kernels import KERNELS, Kernel, squared_norms
 from knt_dask.core.nulls import Null
 from knt_dask.core.spectrum import WHITENING_CUTOFF, Frame, decompose, effective_dimension, numerical_rank
+from knt_dask.core.whitener import Whitener
 
 # This, and the factors in `multiplier_rows`, come from simulation.
 FEWEST_MULTIPLIER_ROWS = 201
@@ -46,12 +48,10 @@ class ScoreView(ABC):
 
     name: str
     null_variances: Array
-    n_coordinates = 0
-    """How many of the leading coordinates `totals` reads."""
 
     @abstractmethod
-    def totals(self, rows: Array, whitened: Array) -> Array:
-        """The sums of `features`, by a quicker way: from the rows as stored, or their coordinates of unit variance."""
+    def totals_of_rows(self, frame: Frame) -> Callable[[Array], Array]:
+        """A function that sums `features` over rows as they are stored, more quickly than through their coordinates."""
 
     @abstractmethod
     def features(self, coordinates: Array) -> Array:
@@ -97,11 +97,13 @@ class ComponentScores(ScoreView):
         self.axes = np.sort(np.argsort(-isolation, kind="stable")[:_MOST_COMPONENTS])
         self.scales = np.sqrt(kernel_mean.variances[0] / variances[self.axes])
         self.null_variances = np.tile(feature_variances, len(self.scales))
-        self.n_coordinates = int(self.axes[-1]) + 1
 
-    def totals(self, rows: Array, whitened: Array) -> Array:
+    def totals_of_rows(self, frame: Frame) -> Callable[[Array], Array]:
+        return partial(self._totals, Whitener(frame, self.axes))
+
+    def _totals(self, whitener: Whitener, rows: Array) -> Array:
         kernel_mean, grid, directions, _ = _marginal_test()
-        values = np.ascontiguousarray(whitened[:, self.axes].T) * np.sqrt(kernel_mean.variances)
+        values = np.ascontiguousarray(whitener.coordinates(rows).T) * np.sqrt(kernel_mean.variances)
         # k(x, l) = exp(-x²/2)·exp(x)ˡ·exp(-l²/2), and the grid is the integers about zero.
         near = np.clip(values, -_FARTHEST_VALUE, _FARTHEST_VALUE)
         step, term, sums = np.exp(near), np.exp(near * (grid[0] - near / 2)), []
@@ -132,7 +134,7 @@ class RadiusScores(ScoreView):
 
     def __init__(self, variances: Array, n: int) -> None:
         self.weights = 1 / (variances * (n - 1))
-        self.n_coordinates, self.n = len(variances), n
+        self.n = n
         self.shape = len(variances) / 2, (n - 1 - len(variances)) / 2
         nodes, masses = hermegauss(16)
         masses /= masses.sum()
@@ -144,8 +146,11 @@ class RadiusScores(ScoreView):
         self.slope = covariance / (masses @ shares**2)
         self.null_variances = np.array([2 - self.slope * covariance])
 
-    def totals(self, rows: Array, whitened: Array) -> Array:
-        return self._of_shares(squared_norms(whitened).astype(np.float64) / (self.n - 1)).sum(axis=0)
+    def totals_of_rows(self, frame: Frame) -> Callable[[Array], Array]:
+        return partial(self._totals, Whitener(frame, np.arange(len(self.weights)), lengths_only=True))
+
+    def _totals(self, whitener: Whitener, rows: Array) -> Array:
+        return self._of_shares(squared_norms(whitener.coordinates(rows)).astype(np.float64) / (self.n - 1)).sum(axis=0)
 
     def features(self, coordinates: Array) -> Array:
         return self._of_shares(coordinates[..., : len(self.weights)] ** 2 @ self.weights)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import row_loops
 from knt_dask.core.folds import Analysis, Block, Fold, HeldOut
 from knt_dask.core.kernels import KERNELS
-from knt_dask.core.landmarks import LandmarkKernel, Standardiser
+from knt_dask.core.landmarks import LandmarkKernel, Standardiser, quickly_standardised
 from knt_dask.core.streams import sample_positions
 
 KERNEL = KERNELS["gaussian"]
@@ -39,6 +40,11 @@ class Units(NamedTuple):
 
     def points(self, rows: Array) -> Array:
         return (self.bounded(rows) - self.centre) * self.scale
+
+    def single_points(self, rows: Array) -> Array:
+        """`points` as float32."""
+        points = quickly_standardised(rows, self.centre, self.scale)
+        return self.points(rows).astype(np.float32) if points is None else np.clip(points, -_REACH, _REACH, out=points)
 
 
 class Landmarks:
@@ -73,12 +79,17 @@ class SpreadFold(Fold[Spread]):
     label = "Drawing the landmarks"
 
     def chunk(self, block: Block) -> Spread:
+        sample = block.values[self.held.within(block)]
+        if loops := row_loops(block.values):
+            n, origin = len(block.values), block.values[0].astype(np.float64)
+            totals, squares = loops.sums_about(block.values, origin)
+            return Spread(n, origin + totals / n, squares - float(totals @ totals) / n, sample)
         with np.errstate(over="ignore", invalid="ignore"):
             centred = np.subtract(block.values, block.values[0], dtype=np.float64)
             shift = centred.mean(axis=0)
             centred -= shift
             squares = float(np.vdot(centred, centred))
-        return Spread(len(centred), block.values[0] + shift, squares, block.values[self.held.within(block)])
+        return Spread(len(centred), block.values[0] + shift, squares, sample)
 
     @staticmethod
     def merge(first: Spread, second: Spread) -> Spread:

@@ -15,14 +15,13 @@ from knt_dask.core.folds import Analysis, HeldOut
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.landmarks import LandmarkKernel, LandmarkTest, Span, Standardiser
 from knt_dask.core.moments import FirstPass, Moments, MomentsFold
-from knt_dask.core.sampling import EvenSample, SampledFold
+from knt_dask.core.sampling import SAMPLE_ROWS, EvenSample, SampledFold, sample_stride
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import Multipliers, generator, sample_positions
 from knt_dask.errors import InputError
 from knt_dask.normality.choice import nystrom_calibration
 from knt_dask.normality.nystrom.probes import AllRows, KernelMeans, has_light_tails, probed_effect
-from knt_dask.normality.nystrom.sums import LandmarkFold, SecondPass, TileView, ViewSums
-from knt_dask.normality.nystrom.totals import ScoreTotalsFold
+from knt_dask.normality.nystrom.sums import LandmarkFold, ScoreTotalsFold, SecondPass, TileView, ViewSums
 from knt_dask.normality.options import Request
 from knt_dask.normality.result import Outcome, Witness, leading_axes, require_finite
 from knt_dask.normality.views import KernelView
@@ -33,9 +32,6 @@ _LEAST_SHARE_FOR_SINGLE = 1e-7
 LEAST_SHARE = 1e-18
 # Above a share of n over this, the kernel sums rest on a few rows each.
 ROWS_PER_SHARE = 50
-# The error of the effect size comes from the choice of probes, to which so many rows add under 1%.
-_SAMPLE_ROWS = 2**15
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 4, 32
 # A sample's sums at a large σ must rest on many rows each, since the multipliers take their spread from them.
 _SAMPLE_ROWS_PER_SHARE = 1000
 
@@ -66,12 +62,6 @@ def working_dtype(kernel_mean: KernelMean, n: int) -> type[np.floating[Any]]:
         f"At this sigma the kernel sums at the landmarks rest on {cause}, so no calibration holds the level. "
         f'Use a {change} `sigma`, leave it out, or use method="exact".'
     )
-
-
-def sample_stride(n: int) -> int:
-    """One row in so many serves the effect size and the multipliers of a table of n rows. With 1, all do."""
-    stride = min(n // _SAMPLE_ROWS, _LONGEST_STRIDE)
-    return stride if stride >= _SHORTEST_STRIDE else 1
 
 
 class _ViewTest:
@@ -161,7 +151,7 @@ class _Engine:
 
     def _stride(self) -> int:
         share = max(test.nulls[-1].residual_share() for test in self.sampled)
-        return sample_stride(int(self.n / max(1, share * _SAMPLE_ROWS_PER_SHARE / _SAMPLE_ROWS)))
+        return sample_stride(int(self.n / max(1, share * _SAMPLE_ROWS_PER_SHARE / SAMPLE_ROWS)))
 
     def second_pass(self) -> Analysis[_Sums]:
         request, multiplies = self.request, self.choice.calibration == "multiplier"
@@ -174,7 +164,7 @@ class _Engine:
         held, fits = sample.among(self.held), request.null.fits_covariance
         sums, totals, sampled, first = yield (
             replace(self._fold(self.tests, self.held, False), scores=[]),
-            ScoreTotalsFold(self.views.scores, self.frame, self.held),
+            ScoreTotalsFold([view.totals_of_rows(self.frame) for view in self.views.scores], self.held),
             SampledFold(self._fold(self.sampled, held, multiplies), sample),
             SampledFold(MomentsFold(held, single=single_moments(request), fit=fits), sample),
         )

@@ -1,5 +1,6 @@
 """The Nyström engine's second pass: kernel sums at the landmarks, and their multiplier replicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from knt_dask.normality.views import ScoreSums, ScoreView
 # Residuals wait until there are this many, so that one long product applies the multipliers.
 BATCH_ROWS = 2048
 _BATCH_CELLS = 2**19
+_SCORED_ROWS = 1024
 _RESIDUALS, _ROWS = Buffer(), Buffer()
 
 
@@ -178,3 +180,16 @@ class LandmarkFold(Fold[SecondPass | None]):
             return SecondPass(views, [])
         multipliers = signs(bits, self.multipliers.n_resamples)
         return SecondPass(views, [ScoreSums.of(view.features(values), multipliers) for view in self.scores])
+
+
+@dataclass(frozen=True)
+class ScoreTotalsFold(Fold[list[Array]]):
+    """The totals of the adaptive test's features, with no multipliers."""
+
+    views: list[Callable[[Array], Array]]
+    held: HeldOut
+    label = "Totals of each view"
+
+    def chunk(self, block: Block) -> list[Array]:
+        tiles, held = np.array_split(block.values, 1 + len(block.values) // _SCORED_ROWS), self.held.within(block)
+        return [sum(map(view, tiles), -view(block.values[held]) if len(held) else np.zeros(1)) for view in self.views]

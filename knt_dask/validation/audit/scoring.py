@@ -14,6 +14,8 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Block, Fold, add
 from knt_dask.core.hashing import ZERO_HASH, hash_rows
 from knt_dask.core.kernels import squared_norms
+from knt_dask.core.landmarks import quickly_standardised
+from knt_dask.core.triangular import times_lower
 from knt_dask.runtime.stage import Job, Stage
 from knt_dask.runtime.table import BlockReader, Table
 from knt_dask.validation.audit.axes import Axes
@@ -23,8 +25,8 @@ from knt_dask.validation.audit.survey import row_lengths
 _NORMAL_SCORES = np.linspace(-2.75, 2.75, 23)
 _LEAST_SHARE = 1e-12
 FARTHEST_ROWS = 1000
-_TILE_CELLS = 2**18
-_FEWEST_TILE_ROWS = 512
+_TILE_CELLS = 2**19
+_FEWEST_TILE_ROWS = 1024
 
 
 class DistanceLaw(NamedTuple):
@@ -75,13 +77,9 @@ class RowScorer:
         self._spread = self.law.spread
 
     def measure(self, values: Array) -> RowScores:
-        scaled = values - self._mean
-        scaled = np.multiply(scaled, self._factors, out=scaled).astype(np.float32)
-        whitened = np.empty((len(values), self.law.dimensions), np.float32)
-        width = max(128, self.law.dimensions // 8)
-        for start in range(0, self.law.dimensions, width):
-            strip = slice(start, start + width)
-            np.matmul(scaled[:, start:], self._whitening[start:, strip], out=whitened[:, strip])
+        if (scaled := quickly_standardised(values, self._mean, self._factors)) is None:
+            scaled = ((values - self._mean) * self._factors).astype(np.float32)
+        whitened = times_lower(scaled, self._whitening)
         squared = squared_norms(whitened)
         inverse_lengths = 1 / np.sqrt(np.maximum(squared, _LEAST_SHARE))
         return RowScores(whitened, inverse_lengths, self.law.log_distances(squared), scaled @ self._components)

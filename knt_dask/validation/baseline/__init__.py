@@ -14,7 +14,7 @@ from knt_dask.core.folds import Analysis, only, together
 from knt_dask.core.landmarks import Span
 from knt_dask.core.nulls import check_spread
 from knt_dask.core.records import Public, with_notices
-from knt_dask.core.sampling import Related
+from knt_dask.core.sampling import EvenSample, Related, sample_stride
 from knt_dask.errors import Doubt, InputError, warn_of
 from knt_dask.normality import open_table
 from knt_dask.normality.options import Options
@@ -257,7 +257,8 @@ def _fit_content(table: Table, options: Options, related: Related) -> Analysis[B
     units, n_basis = Units(centre, 1 / spread, gains), len(rows) // 2
     analyses: dict[str, Analysis[Any]] = {}
     if n - n_basis >= _FEWEST_SUMMED_ROWS:
-        analyses["summary"] = summarise_kernel(units, rows[:n_basis], positions[:n_basis])
+        sample = EvenSample.of(sample_stride(n) if table.takes_shortcuts else 1, seed)
+        analyses["summary"] = summarise_kernel(units, rows[:n_basis], positions[:n_basis], n=n, sample=sample)
     learnt = yield from together(
         analyses | {"drift": fit_drift(drawn["sample"], units, n=n, related=related, seed=seed)}
     )

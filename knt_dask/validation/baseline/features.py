@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.landmarks import quickly_standardised
 from knt_dask.validation.landmarks import Units
 
 OVERALL, COLUMNS = "overall", "columns"
@@ -61,16 +62,31 @@ class FourierFeatures(NamedTuple):
     def width(self, view: str) -> int:
         return 2 * (len(self.centre) if view == COLUMNS else self.directions.shape[1])
 
-    def standardised(self, rows: Array) -> Array:
-        with np.errstate(over="ignore"):
-            scores = np.clip(rows - self.centre, -LARGEST_VALUE, LARGEST_VALUE)
-        scores *= self.gain
-        return np.clip(scores, -_FARTHEST, _FARTHEST, out=scores).astype(np.float32)
+    def standardised(self, rows: Array, limit: float = _FARTHEST) -> Array:
+        if (scores := quickly_standardised(rows, self.centre, self.gain)) is None:
+            with np.errstate(over="ignore"):
+                scores = np.clip(rows - self.centre, -LARGEST_VALUE, LARGEST_VALUE) * self.gain
+        return np.clip(scores, -limit, limit, out=scores).astype(np.float32, copy=False)
+
+    def of_columns(self, rows: Array) -> dict[str, Array]:
+        """The two halves of the columns view, which cost no product."""
+        place = self.standardised(rows, _COLUMN_LIMIT)
+        return {"place": place, "size": np.abs(place)}
+
+    def projected(self, column_sums: dict[str, Array]) -> dict[str, Array]:
+        """Sums of `of_columns` along the random directions: in the kernel's units, and in standard ones."""
+        spreads = np.divide(self.units.scale, self.gain, out=np.zeros(len(self.gain)), where=self.gain > 0)
+        return {
+            view: np.hstack(
+                [(sums * weights).astype(np.float32) @ self.directions for sums in column_sums.values()]
+            ).astype(np.float64)
+            for view, weights in {OVERALL: spreads / max(spreads.max(), 1e-300), COLUMNS: 1}.items()
+        }
 
     def __call__(self, rows: Array, views: tuple[str, ...] = VIEWS) -> dict[str, Array]:
         scores, features = self.standardised(rows), {}
         if OVERALL in views:
-            features[OVERALL] = _waves(self.units.points(rows).astype(np.float32) @ self.directions)
+            features[OVERALL] = _waves(self.units.single_points(rows) @ self.directions)
         if SCALES.keys() & views:
             phases, scales = scores @ self.directions, zip(SCALES, self.frequencies.tolist(), strict=True)
             features |= {view: _waves(phases * frequency) for view, frequency in scales if view in views}
@@ -94,6 +110,8 @@ def column_scales(sample: Array) -> tuple[Array, Array]:
 
 def _waves(phases: Array) -> Array:
     """Their inner products estimate the Gaussian kernel without bias."""
-    waves = np.hstack([np.cos(phases), np.sin(phases)])
-    waves /= math.sqrt(phases.shape[1])
-    return waves
+    waves = np.empty((len(phases), 2, phases.shape[1]), phases.dtype)
+    np.cos(phases, out=waves[:, 0])
+    np.sin(phases, out=waves[:, 1])
+    waves *= 1 / math.sqrt(phases.shape[1])
+    return waves.reshape(len(phases), 2 * phases.shape[1])

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.clusters import MOST_CLUSTERS, Clusters, ClusterSums, widest_band
-from knt_dask.core.folds import Analysis, HeldOut
+from knt_dask.core.folds import Analysis, HeldOut, only, together
 from knt_dask.core.sampling import DrawFold, DrawnRows, Related
 from knt_dask.core.streams import generator, sample_positions
 from knt_dask.validation.baseline.clusters import SHORT_STRETCH, Clustering, SampledFamilies, Stretches, family_size
-from knt_dask.validation.baseline.features import OVERALL, FourierFeatures
+from knt_dask.validation.baseline.features import FourierFeatures
 from knt_dask.validation.baseline.model import DriftModel, Variability
-from knt_dask.validation.baseline.passes import ClusterFold, MeanFold
+from knt_dask.validation.baseline.passes import ClusterFold, MeanFold, ReachFold
 from knt_dask.validation.baseline.variation import neighbour_band
 from knt_dask.validation.landmarks import Units
 
@@ -26,9 +26,8 @@ _HOLD_OUT_BELOW = 100
 _SIGNIFICANT = 3.0
 # With fewer independent clusters, the error of what was learnt is itself a guess.
 FEWEST_CLUSTERS = 6
-# The ratio between the lengths of stretch that are tried in a long table, and the views that try them.
+# The ratio between the lengths of stretch that are tried in a long table.
 _LADDER_STEP = 4
-_LADDER_VIEWS = (OVERALL, "medium")
 
 _FEW_STRETCHES = (
     "The baseline is sorted, or holds too few stretches of unrelated rows to show how much healthy batches vary, so "
@@ -52,7 +51,7 @@ def first_pass(n: int, seed: int, related: Related = False) -> DrawFold:
 
 
 def fit_drift(sample: DrawnRows, units: Units, *, n: int, related: Related, seed: int) -> Analysis[FittedDrift]:
-    """One pass. With "auto" and more than 32,768 rows, one before it finds how far rows are related."""
+    """One pass. With "auto", a long table takes another if its rows prove to be related over long stretches."""
     rng = generator(seed, "drift features")
     order = rng.permutation(len(sample.rows))
     scaling, rest, held = order, order, HeldOut(np.zeros(0, np.int64))
@@ -66,14 +65,21 @@ def fit_drift(sample: DrawnRows, units: Units, *, n: int, related: Related, seed
         means = yield MeanFold(features, Stretches.at_random(n, 0, seed), held)
         return FittedDrift(model(means=means, declared=True), ())
 
+    def folds(reach: int, clustering: Clustering) -> tuple[MeanFold, ClusterFold]:
+        return MeanFold(features, Stretches.at_random(n, reach, seed), held), ClusterFold(features, clustering)
+
     clustering: Clustering
     if related == "labels":
         reach, clustering = family_size(sample.families, n), SampledFamilies.of(sample.families[order], n)
     else:
-        reach = (yield from _find_reach(features, n)) if related == "auto" else related
+        reach = 0 if related == "auto" else related
         clustering = Stretches.in_runs(n, reach)
-    used = Stretches.at_random(n, reach, seed)
-    means, sums = yield MeanFold(features, used, held), ClusterFold(features, clustering)
+    search = {"reach": _find_reach(features, n)} if related == "auto" else {}
+    found = yield from together({"sums": only(folds(reach, clustering)), **search})
+    means, sums = found["sums"]
+    if isinstance(clustering, Stretches) and found.get("reach", 0) > clustering.length:
+        reach, clustering = found["reach"], Stretches.in_runs(n, found["reach"])
+        means, sums = yield folds(reach, clustering)
 
     clusters = clustering.clusters(sums.numbers, sums.sizes)
     if isinstance(clustering, Stretches):
@@ -96,7 +102,7 @@ def _find_reach(features: FourierFeatures, n: int) -> Analysis[int]:
         return 0
     steps = math.ceil(math.log(longest / SHORT_STRETCH, _LADDER_STEP))
     ladder = [Stretches.in_runs(n, longest // _LADDER_STEP**step) for step in range(steps + 1)]
-    states = yield tuple(ClusterFold(features, stretches, _LADDER_VIEWS) for stretches in ladder)
+    states = yield tuple(ReachFold(features, stretches) for stretches in ladder)
     reach = 0
     for stretches, sums in zip(ladder, states, strict=True):
         clusters = stretches.clusters(sums.numbers, sums.sizes)

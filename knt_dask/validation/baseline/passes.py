@@ -1,7 +1,8 @@
 """The passes over the rows: a sample, the means of the features, and their sums by cluster."""
 
 from collections.abc import Iterator
-from functools import partial, reduce
+from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.clusters import LEFT_OUT, ClusterSums
 from knt_dask.core.folds import Block, Fold, HeldOut
 from knt_dask.validation.baseline.clusters import Clustering
-from knt_dask.validation.baseline.features import LARGEST_VALUE, VIEWS, FourierFeatures
+from knt_dask.validation.baseline.features import LARGEST_VALUE, FourierFeatures
 
 # The features of so many rows stay in cache, and their float32 sums keep five digits.
 _TILE_ROWS = 256
+_REACH_TILE_CELLS = 2**17
 
 
 def tiles(indices: Array) -> Iterator[Array]:
@@ -47,7 +49,8 @@ class MeanFold(Fold[Means]):
         return reduce(self.merge, (self._of(block.values[at]) for at in tiles(np.flatnonzero(used))), _NO_MEANS)
 
     def _of(self, rows: Array) -> Means:
-        views = {view: values.mean(axis=0, dtype=np.float64) for view, values in self.features(rows).items()}
+        ones = np.ones(len(rows), np.float32)
+        views = {view: (ones @ values).astype(np.float64) / len(rows) for view, values in self.features(rows).items()}
         rows = np.clip(rows.astype(np.float64), -LARGEST_VALUE, LARGEST_VALUE)
         steps = rows - rows[0]
         return Means(len(rows), views, rows[0] + steps.mean(axis=0), steps.var(axis=0))
@@ -63,12 +66,22 @@ class MeanFold(Fold[Means]):
         return Means(n, views, first.columns + share * step, variances)
 
 
+@dataclass(frozen=True)
 class ClusterFold(Fold[ClusterSums]):
+    features: FourierFeatures
+    clustering: Clustering
     label = "Variation between related rows"
 
-    def __init__(self, features: FourierFeatures, clustering: Clustering, views: tuple[str, ...] = VIEWS) -> None:
-        self.features, self.clustering, self.views = features, clustering, views
+    def chunk(self, block: Block) -> ClusterSums:
+        return ClusterSums.of(block.values, self.clustering.of_rows(block), self.features, _TILE_ROWS)
+
+
+class ReachFold(ClusterFold):
+    """With features so cheap that it can take every row of a long table."""
+
+    label = "Finding how far rows are related"
 
     def chunk(self, block: Block) -> ClusterSums:
-        features = partial(self.features.__call__, views=self.views)
-        return ClusterSums.of(block.values, self.clustering.of_rows(block), features, _TILE_ROWS)
+        tile_rows = max(_TILE_ROWS, _REACH_TILE_CELLS // block.values.shape[1])
+        sums = ClusterSums.of(block.values, self.clustering.of_rows(block), self.features.of_columns, tile_rows)
+        return sums._replace(views=self.features.projected(sums.views)) if sums.views else sums

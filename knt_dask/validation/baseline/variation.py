@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.sparse.linalg import eigsh
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.clusters import Clusters, widest_band
+from knt_dask.core.streams import generator
+
+# Past this, Lanczos steps find the leading axis several times sooner.
+_MOST_DECOMPOSED = 256
 
 
 class Variation(NamedTuple):
@@ -65,7 +70,10 @@ def _largest_eigenvalue(gram: Array, clusters: Clusters) -> float:
     """The long-run scatter along the leading axis of the sums over each cluster's neighbours."""
     root = np.sqrt(clusters.weights)
     smooth = clusters.near(clusters.near(gram).T) * np.outer(root, root)
-    values, vectors = eigh(smooth, subset_by_index=[len(gram) - 1] * 2)
+    if len(gram) > _MOST_DECOMPOSED and smooth.any():
+        values, vectors = eigsh(smooth, 1, which="LA", v0=generator(0, "leading axis").standard_normal(len(gram)))
+    else:
+        values, vectors = eigh(smooth, subset_by_index=[len(gram) - 1] * 2)
     along = gram @ clusters.near(root * vectors[:, 0])
     return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(values[0], 1e-300)
 

@@ -8,7 +8,7 @@ from scipy.stats import t as student
 
 from knt_dask.core.arrays import Array
 from knt_dask.validation.damage.chance import LEVEL
-from knt_dask.validation.damage.scales import MANY_COLUMNS, bounded, least_gaps, modal_shares
+from knt_dask.validation.damage.scales import MANY_COLUMNS, bounded, least_gaps, modal_shares, sorted_columns
 from knt_dask.validation.damage.whitening import BOUNDED_RANK, Whitening
 
 FEWEST_COLUMN_ROWS = 16
@@ -93,7 +93,7 @@ class ColumnNorms(NamedTuple):
 
         long_parts = np.array_split(np.arange(n), min(_LONG_PARTS, len(stretches)))
         local_modal = np.array([modal_shares(values[part]) for part in stretches])
-        gaps = least_gaps(np.sort(bounded(values.T)))
+        gaps = least_gaps(bounded(sorted_columns(values)))
         return cls(
             usual=usual,
             variance=ColumnFigures(*map(np.maximum, variance(stretches), variance(long_parts))),
@@ -144,9 +144,9 @@ def quiet_ratios(standard: Array, whitening: Whitening) -> Array:
 
 def winsorised(values: Array) -> tuple[Array, Array]:
     """Each column's mean and the log of its mean absolute deviation, with the extremes pulled in."""
-    ordered = np.sort(np.ascontiguousarray(values.T))
+    ordered = sorted_columns(values)
     cut = int(_WINSOR_SHARE * len(values))
-    ordered = np.clip(ordered, ordered[:, [cut]], ordered[:, [-1 - cut]])
+    ordered = np.clip(ordered, ordered[:, [cut]], ordered[:, [-1 - cut]], out=ordered)
     mean = ordered.mean(axis=1, dtype=np.float64)
     ordered -= mean[:, None].astype(ordered.dtype)
-    return mean, np.log(np.abs(ordered).mean(axis=1, dtype=np.float64) + _LEAST_SPREAD)
+    return mean, np.log(np.abs(ordered, out=ordered).mean(axis=1, dtype=np.float64) + _LEAST_SPREAD)

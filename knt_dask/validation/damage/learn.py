@@ -74,6 +74,8 @@ class CrossFold(Fold[TrustedTails]):
         )
 
     def measure(self, values: Array, parts: Array) -> RowMeasures:
+        if (parts == parts[0]).all():
+            return self.models[parts[0]].measure(values)
         pieces = [model.measure(values[parts == part]) for part, model in enumerate(self.models)]
         back = np.argsort(np.argsort(parts, kind="stable"))
         return RowMeasures(*(np.concatenate(field)[back] for field in zip(*pieces, strict=True)))

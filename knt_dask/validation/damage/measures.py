@@ -11,8 +11,8 @@ from knt_dask.validation.damage.scales import LATTICE_VALUES, ColumnScales, boun
 from knt_dask.validation.damage.whitening import Precision, Whitening
 
 SOUND = -1
-_TILE_VALUES = 2**17
-_FEWEST_TILE_ROWS = 256
+_TILE_VALUES = 2**18
+_FEWEST_TILE_ROWS = 512
 _TINY = 1e-30
 _GAUSSIAN_MEDIAN_SIZE = 0.675
 # Wide enough for float16, and so narrow that a length in the tail hardly ever hits it by chance.
@@ -120,25 +120,23 @@ class RowModel:
         return (np.abs(self.scales.standardise(values)) * self._weights).argmax(axis=1)
 
     def _measure(self, values: Array) -> RowMeasures:
-        standard, is_zero = self.scales.standardise(values), values == 0
+        standard, peaks, has_zero = self.scales.scan(values, self._weights)
         blank, zeros = np.zeros(len(values), bool), np.zeros(len(values))
-        some = np.flatnonzero(is_zero.any(axis=1))
-        blank[some], zeros[some] = is_zero[some].all(axis=1), is_zero[some][:, self.scales.dense].sum(axis=1)
-        strangeness = self._strangeness(standard)
-        sizes = np.multiply(np.abs(standard, out=standard), self._weights, out=standard)
+        is_zero = values[has_zero] == 0
+        blank[has_zero], zeros[has_zero] = is_zero.all(axis=1), is_zero[:, self.scales.dense].sum(axis=1)
         return RowMeasures(
             blank=blank,
             coarse=coarse_steps(values.take(self._lattice_columns, axis=1), self.precision) > 0,
             zeros=zeros,
-            log_peak=np.log(np.maximum(sizes.max(axis=1), _TINY), dtype=np.float64),
+            log_peak=np.log(np.maximum(peaks, _TINY), dtype=np.float64),
             log_length=log_lengths(values),
-            strangeness=strangeness,
+            strangeness=self._strangeness(standard),
         )
 
     def _strangeness(self, standard: Array) -> Array:
         if not self._whitens:
             return np.ones(len(standard))
-        whitened = np.maximum(np.vecdot(self.inverse.times(standard), standard), 0)
+        whitened = self.inverse.squared_lengths(standard)
         return np.sqrt(whitened / np.maximum(np.vecdot(standard, standard), _TINY), dtype=np.float64)
 
     def _rest_of_rows(self, values: Array, limits: RowLimits) -> _Rest:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import row_loops
 
 MANY_COLUMNS = 16
 """From here a row has a shape of its own, and the columns can be held against each other."""
@@ -12,6 +13,7 @@ FARTHEST = 1e8
 """Standardised values are cut off here, so that their products stay finite in float32."""
 LATTICE_VALUES = 64
 _QUANTILE_ROWS = 4096
+_STRIP_ROWS = 64
 # Quantiles of the absolute deviation, and their values for a standard Gaussian.
 _BODY, _GAUSSIAN_BODY = 0.75, 1.15
 _TAIL, _GAUSSIAN_TAIL = 0.975, 2.24
@@ -51,7 +53,7 @@ class ColumnScales(NamedTuple):
     @classmethod
     def of(cls, values: Array, *, trusted: bool = False) -> "ColumnScales":
         """The farthest values tell of a column's tail only if they are `trusted`."""
-        columns = bounded(evenly(values, _QUANTILE_ROWS).T)
+        columns = bounded(transposed(evenly(values, _QUANTILE_ROWS)))
         d, n = columns.shape
         median = np.sort(columns)[:, n // 2]
         deviations = columns - median[:, None]
@@ -73,9 +75,21 @@ class ColumnScales(NamedTuple):
             dense=np.flatnonzero(live & ((columns == 0).mean(axis=1) <= _MOST_ZERO_SHARE)),
         )
 
+    @property
+    def _fit_single(self) -> bool:
+        return self.unit.min() > 1 / _SINGLE_RANGE and max(self.unit.max(), np.abs(self.centre).max()) < _SINGLE_RANGE
+
+    def scan(self, values: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The standardised rows, the largest weighted size in each, and whether each holds a zero."""
+        if self._fit_single and (loops := row_loops(values)):
+            standard, centre, unit = np.empty_like(values), self.centre.astype(np.float32), self.unit.astype(np.float32)
+            peaks, zeros = loops.standard_peaks(values, centre, unit, weights, FARTHEST, standard)
+            return standard, peaks, zeros > 0
+        standard = self.standardise(values)
+        return standard, (np.abs(standard) * weights).max(axis=1), (values == 0).any(axis=1)
+
     def standardise(self, values: Array) -> Array:
-        fits = self.unit.min() > 1 / _SINGLE_RANGE and max(self.unit.max(), np.abs(self.centre).max()) < _SINGLE_RANGE
-        dtype = values.dtype if fits else np.float64
+        dtype = values.dtype if self._fit_single else np.float64
         with np.errstate(over="ignore"):
             standard = values - self.centre.astype(dtype)
             standard /= self.unit.astype(dtype)
@@ -112,11 +126,28 @@ def evenly(items: Array, most: int) -> Array:
     return items if len(items) <= most else items[np.arange(most) * len(items) // most]
 
 
+def transposed(values: Array) -> Array:
+    """A copy, made in strips that stay in cache, which is several times faster than NumPy's."""
+    columns = np.empty(values.shape[::-1], values.dtype)
+    for start in range(0, len(values), _STRIP_ROWS):
+        columns[:, start : start + _STRIP_ROWS] = values[start : start + _STRIP_ROWS].T
+    return columns
+
+
+def sorted_columns(values: Array) -> Array:
+    """One row for each column."""
+    columns = transposed(values)
+    columns.sort()
+    return columns
+
+
 def modal_shares(values: Array) -> Array:
     """For each column, the share of the rows that hold its commonest value."""
-    ordered, at = np.sort(np.ascontiguousarray(values.T)), np.arange(1, len(values), dtype=np.int32)
-    starts = np.maximum.accumulate((ordered[:, 1:] != ordered[:, :-1]) * at, axis=1)
-    return ((at - starts).max(axis=1, initial=0) + 1) / len(values)
+    ordered, longest = sorted_columns(values), np.ones(values.shape[1])
+    columns, places = np.nonzero(ordered[:, 1:] == ordered[:, :-1])
+    starts = np.flatnonzero(np.diff(columns * len(values) + places, prepend=-2) > 1)
+    np.maximum.at(longest, columns[starts], np.diff(starts, append=len(places)) + 1)
+    return longest / len(values)
 
 
 def least_gaps(ordered: Array) -> Array:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.kernels import squared_norms
 from knt_dask.core.streams import generator
+from knt_dask.core.triangular import lower_root, times_lower
 
 MOST_FULL_COLUMNS = 1024
 """Beyond this a d x d matrix is too heavy, in the file and for each row."""
@@ -65,9 +67,20 @@ class Precision:
 
     def __init__(self, whitening: Whitening) -> None:
         self._axes, self._rest = whitening.axes, np.float32(1 / whitening.rest)
-        self._weighted = (self._axes * (1 / whitening.variances - 1 / whitening.rest)).T.astype(np.float32)
+        self._gains = (1 / whitening.variances - 1 / whitening.rest).astype(np.float32)
+        self._weighted = (self._axes * self._gains).T
         self.diagonal = np.einsum("ij,ji->i", self._axes, self._weighted) + self._rest
         self._dense = self.among(np.arange(len(self._axes))) if whitening.is_full else None
+        self._lower = (
+            lower_root(self._axes / np.sqrt(whitening.variances)).astype(np.float32) if whitening.is_full else None
+        )
+
+    def squared_lengths(self, standard: Array) -> Array:
+        """Of the whitened rows."""
+        if self._lower is not None:
+            return squared_norms(times_lower(standard, self._lower))
+        along = standard @ self._axes
+        return np.maximum(np.square(along) @ self._gains + self._rest * squared_norms(standard), 0)
 
     def times(self, standard: Array) -> Array:
         """Each entry, over `diagonal`, is what the row's other columns fail to predict of that column."""
