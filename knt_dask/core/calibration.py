@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import log_ndtr
+import scipy
 
 from knt_dask.core.arrays import Array
 
@@ -30,12 +29,14 @@ class WeightedChiSquare:
         target = math.log(value) - math.log(self._largest)
         # Between these, the tilted mean passes from above the value to below it.
         low, high = -target - 1, math.log(len(self.weights)) - target + 1
-        log_gap = brentq(lambda at: math.log(self._tilted(at).sum()) - target, low, max(high, 1.0), xtol=1e-14)
+        log_gap = scipy.optimize.brentq(
+            lambda at: math.log(self._tilted(at).sum()) - target, low, max(high, 1.0), xtol=1e-14
+        )
         return self._log_survival_at(log_gap)
 
     def upper_quantile(self, alpha: float) -> float:
         target = math.log(alpha)
-        log_gap = brentq(lambda at: self._log_survival_at(at) - target, -60, 60, xtol=1e-13)
+        log_gap = scipy.optimize.brentq(lambda at: self._log_survival_at(at) - target, -60, 60, xtol=1e-13)
         return float(self._largest * self._tilted(log_gap).sum())
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -60,10 +61,10 @@ class WeightedChiSquare:
             # At the mean the formula is 0/0, and this is its limit.
             squares = float(tilted @ tilted)
             skewness = 8 * float((tilted**3).sum()) / (2 * squares) ** 1.5
-            return float(log_ndtr(-(-log_gap * math.sqrt(squares / 2) + skewness / 6)))
+            return float(scipy.special.log_ndtr(-(-log_gap * math.sqrt(squares / 2) + skewness / 6)))
         root = math.sqrt(float((excess - np.log(tilted / self._shares)).sum()))
         score = float(np.linalg.norm(excess)) / math.sqrt(2)
-        return float(log_ndtr(math.copysign(1, log_gap) * (root + math.log(score / root) / root)))
+        return float(scipy.special.log_ndtr(math.copysign(1, log_gap) * (root + math.log(score / root) / root)))
 
 
 class Verdict(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from knt_dask.core.arrays import Array
 
@@ -16,10 +16,10 @@ LEFT_OUT = -1
 _FEW_CLUSTERS = 16
 
 
-def membership(slots: Array, n_slots: int | None = None) -> csr_array:
+def membership(slots: Array, n_slots: int | None = None) -> "scipy.sparse.csr_array":
     """Times a matrix with a row for each entry of `slots`, it gives the sums of the rows in each slot."""
     shape = None if n_slots is None else (n_slots, len(slots))
-    return csr_array((np.ones(len(slots), np.float32), (slots, np.arange(len(slots)))), shape)
+    return scipy.sparse.csr_array((np.ones(len(slots), np.float32), (slots, np.arange(len(slots)))), shape)
 
 
 class ClusterSums(NamedTuple):

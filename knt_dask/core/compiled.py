@@ -37,6 +37,8 @@ def fused_loops() -> ModuleType | None:
 @contextmanager
 def long_pass(long: bool) -> Iterator[None]:
     """Tells the code of a task whether its table has `LONG_TABLE_CELLS`, which a block alone does not show."""
+    if long:
+        import scipy.linalg  # noqa: F401
     token = _long_pass.set(long)
     try:
         yield

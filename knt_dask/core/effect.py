@@ -1,11 +1,11 @@
 """The size of a departure, its uncertainty, and the rows needed to see it."""
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import log_ndtr, ndtri
+import scipy
 
 from knt_dask.core.arrays import Array
 
@@ -44,7 +44,7 @@ class EffectSize(NamedTuple):
         return math.sqrt(max(self.squared, 0))
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        z = -float(ndtri((1 - confidence) / 2))
+        z = -NormalDist().inv_cdf((1 - confidence) / 2)
         estimate = max(self.squared - self.bias, 0)
         reach = z * self._spread(estimate)
         low = math.sqrt(estimate - reach + z**2 * self.slope / 4) if 2 * estimate > reach + z * self._spread(0) else 0.0
@@ -57,7 +57,9 @@ class EffectSize(NamedTuple):
     def log_pvalue_above(self, tolerance: float) -> float:
         """The logarithm of the one-sided p-value against Δ ≤ tolerance."""
         estimate, allowed = self.squared - self.bias, min(tolerance, 1e150) ** 2
-        return float(log_ndtr(2 * (allowed - estimate) / (self._spread(max(estimate, 0)) + self._spread(allowed))))
+        return float(
+            scipy.special.log_ndtr(2 * (allowed - estimate) / (self._spread(max(estimate, 0)) + self._spread(allowed)))
+        )
 
     def _spread(self, squared: float) -> float:
         return math.sqrt(self.fixed_variance + self.slope * squared)
@@ -90,10 +92,13 @@ class TypeTwoBound(NamedTuple):
         """None where no departure was estimated."""
         if self.squared <= 0 or not 0 < self.critical_value < math.inf:
             return None
-        low = high = self.critical_value / self.squared
-        while self.at(high) > 1 - power:
-            high *= 2
-        return math.ceil(brentq(lambda n: self.at(n) - (1 - power), low / 2, high))
+        too_few, enough = 0, math.ceil(self.critical_value / self.squared)
+        while self.at(enough) > 1 - power:
+            too_few, enough = enough, 2 * enough
+        while enough - too_few > 1:
+            middle = (too_few + enough) // 2
+            too_few, enough = (middle, enough) if self.at(middle) > 1 - power else (too_few, middle)
+        return enough
 
 
 class Distance(NamedTuple):

@@ -1,7 +1,6 @@
 """Expectations over a uniform unit vector: the law of one Gaussian row, given the sample's moments."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from knt_dask.core.arrays import Array
 
@@ -11,6 +10,8 @@ FEWEST_DIMENSIONS = 19
 # The upper half of a symmetric grid, in units of the integrand's width. The lower half is its conjugate.
 _STEPS = np.linspace(0, 14, 101)
 _STEP_WEIGHTS = np.append(0.5, np.ones(100))
+# Any line this near the saddle serves, and so a small test need not wait for SciPy's root finders to load.
+_SADDLE_TOLERANCE = 1e-3
 
 
 def _log1p(z: Array) -> Array:
@@ -70,4 +71,9 @@ def _saddle(weights: Array, half: float) -> float:
     pole = max(0.0, -weights.min(initial=0.0))
     # Staying clear of the pole costs nothing: any line to its right gives the same integral.
     low, high = pole + 0.25, pole + half + 1
-    return low if slope(low) >= 0 else float(brentq(slope, low, high))
+    if slope(low) >= 0:
+        return low
+    while high - low > _SADDLE_TOLERANCE:
+        middle = (low + high) / 2
+        low, high = (middle, high) if slope(middle) < 0 else (low, middle)
+    return high

@@ -83,6 +83,12 @@ def plain(column: Any) -> pa.Array:
 def floats(array: Any, dtype: np.dtype[Any]) -> Array:
     if not pa.types.is_floating(array.type):
         array = array.cast(pa.float64(), safe=False)
+    if isinstance(array, pa.ChunkedArray) and array.num_chunks == 1:
+        array = array.chunk(0)
+    if isinstance(array, pa.Array) and len(array) and not array.null_count:
+        # `to_numpy` would import pandas, which takes longer than a small test.
+        width = array.type.byte_width
+        return np.asarray(np.frombuffer(array.buffers()[1], f"f{width}", len(array), array.offset * width), dtype)
     return np.asarray(array.to_numpy(zero_copy_only=False), dtype)
 
 

@@ -7,8 +7,8 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import betainc, betaincinv, ndtr, ndtri
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.kernel_mean import KernelMean
@@ -138,7 +138,7 @@ class RadiusScores(ScoreView):
         self.shape = len(variances) / 2, (n - 1 - len(variances)) / 2
         nodes, masses = hermegauss(16)
         masses /= masses.sum()
-        shares = betaincinv(*self.shape, ndtr(nodes))
+        shares = scipy.special.betaincinv(*self.shape, scipy.special.ndtr(nodes))
         # The fit fixes the sum of the squared lengths, so the feature is made orthogonal to them.
         self.mean_share = self.shape[0] / sum(self.shape)
         shares -= self.mean_share
@@ -159,8 +159,8 @@ class RadiusScores(ScoreView):
         shares = np.minimum(shares, 1)
         below = shares < self.mean_share
         a, b = np.where(below, *self.shape), np.where(below, *self.shape[::-1])
-        tails = betainc(a, b, np.where(below, shares, 1 - shares))
-        scores = np.maximum(ndtri(tails), -_MOST_NORMAL_SCORE)
+        tails = scipy.special.betainc(a, b, np.where(below, shares, 1 - shares))
+        scores = np.maximum(scipy.special.ndtri(tails), -_MOST_NORMAL_SCORE)
         return (scores**2 - 1 - self.slope * (shares - self.mean_share))[..., None]
 
     def statistic(self, totals: Array, n: int) -> Array:

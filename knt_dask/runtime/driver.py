@@ -10,7 +10,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.compiled import long_pass
 from knt_dask.core.folds import Analysis, Block, Fold, Folds, Result, State, Tally, add, join_blocks
 from knt_dask.errors import InputError
-from knt_dask.runtime.stage import Job, Stage
+from knt_dask.runtime.stage import Job, Stage, single_threaded_blas
 from knt_dask.runtime.table import BlockReader, Table
 
 
@@ -123,7 +123,8 @@ def pass_stage(table: Table, fold: Fold[Any]) -> Stage[Any]:
 
 def _fold_partition(reader: BlockReader, long: bool, fold: Fold[State], *inputs: Any) -> tuple[Any, ...]:
     count, tally, totals = 0, fold.tally(), list[Array]()
-    with long_pass(long):
+    # A long pass loads SciPy's BLAS, so the limit is set again.
+    with long_pass(long), single_threaded_blas():
         for block in reader(*inputs, report=totals.append):
             count += len(block.values)
             tally.take(block)

@@ -1,5 +1,6 @@
 """One step of a run: independent jobs, each on one BLAS thread, whose results merge in a tree."""
 
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -114,23 +115,22 @@ def _run_job(version: str, function: Callable[..., Any], shared: Any, *inputs: A
 
 _lock = threading.Lock()
 _holders = 0
-_original: list[int] = []
+_original: dict[str, tuple[Any, int]] = {}
+"""By its path: each library that is limited, and the threads that it had."""
 
 
 @cache
-def _libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (SciPy ships a second BLAS, which must be loaded to be found)
-
+def _libraries(with_scipy: bool) -> list[Any]:
+    """SciPy ships a second BLAS, which is found only once it is loaded."""
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _set_threads(counts: list[int]) -> None:
-    for library, count in zip(_libraries(), counts, strict=True):
-        # In threadpoolctl 3.8, OpenBLAS obeys only the thread that set it first, until that lets go.
-        let_go = getattr(library, "clear_controlling_thread", lambda force: None)
-        let_go(force=True)
-        library.set_num_threads(count)
-        let_go(force=True)
+def _set_threads(library: Any, count: int) -> None:
+    # In threadpoolctl 3.8, OpenBLAS obeys only the thread that set it first, until that lets go.
+    let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    library.set_num_threads(count)
+    let_go(force=True)
 
 
 @contextmanager
@@ -138,14 +138,14 @@ def single_threaded_blas() -> Iterator[None]:
     """The limit belongs to the process, so only the last task to leave restores it."""
     global _holders
     with _lock:
-        if _holders == 0:
-            _original[:] = [library.num_threads for library in _libraries()]
-        _set_threads([1] * len(_original))
+        for library in _libraries(hasattr(sys.modules.get("scipy.linalg"), "blas")):
+            _original.setdefault(library.filepath, (library, library.num_threads))
+            _set_threads(library, 1)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if _holders == 0:
-                _set_threads(_original)
+            while _holders == 0 and _original:
+                _set_threads(*_original.popitem()[1])

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from knt_dask.core import conditional
 from knt_dask.core.arrays import Array
@@ -212,4 +212,10 @@ class ClusterTest:
     def _allowance(self, squares: Array) -> float:
         """For a variance that few clusters, or a few large ones, have to show: Student's t over the normal law."""
         freedom = 2 * squares.sum() ** 2 / max(len(squares) * squares.var(), 1e-300)
-        return float(stdtrit(np.clip(freedom, 2, 1 / self.clusters.related_share), 0.975) / ndtri(0.975)) ** 2
+        return (
+            float(
+                scipy.special.stdtrit(np.clip(freedom, 2, 1 / self.clusters.related_share), 0.975)
+                / scipy.special.ndtri(0.975)
+            )
+            ** 2
+        )
