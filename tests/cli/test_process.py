@@ -27,6 +27,15 @@ print({name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdli
     assert done.stdout.splitlines()[-2:] == [f"knt {knt.__version__}", "{'knt_dask'}"]
 
 
+def test_a_small_csv_loads_neither_pandas_nor_the_large_parts_of_scipy(tmp_path):
+    path = tmp_path / "rows.csv"
+    path.write_text("a,b\n" + "".join(f"{row % 17 / 3},{row * row % 29}\n" for row in range(300)))
+    script = "import sys; from knt_dask.cli import main; main(['test', sys.argv[1]]); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=True)
+    assert "Effect size" in done.stdout
+    assert not {"pandas", "numba", "scipy.optimize", "scipy.linalg", "scipy.special"} & set(done.stdout.split())
+
+
 def test_progress_on_a_terminal_leaves_piped_json_alone(folder):
     screen, device = pty.openpty()
     command, shown = [*KNT, "validate", "bad.npy", "--json", "--n-resamples", "99"], b""

@@ -5,14 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.sparse.linalg import eigsh
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.clusters import Clusters, widest_band
-from knt_dask.core.streams import generator
-
-# Past this, Lanczos steps find the leading axis several times sooner.
-_MOST_DECOMPOSED = 256
 
 
 class Variation(NamedTuple):
@@ -70,12 +65,12 @@ def _largest_eigenvalue(gram: Array, clusters: Clusters) -> float:
     """The long-run scatter along the leading axis of the sums over each cluster's neighbours."""
     root = np.sqrt(clusters.weights)
     smooth = clusters.near(clusters.near(gram).T) * np.outer(root, root)
-    if len(gram) > _MOST_DECOMPOSED and smooth.any():
-        values, vectors = eigsh(smooth, 1, which="LA", v0=generator(0, "leading axis").standard_normal(len(gram)))
-    else:
-        values, vectors = eigh(smooth, subset_by_index=[len(gram) - 1] * 2)
+    # The Gram matrix was multiplied in float32, so more digits would only double the time.
+    values, vectors = eigh(smooth.astype(np.float32), subset_by_index=[len(gram) - 1] * 2)
     along = gram @ clusters.near(root * vectors[:, 0])
-    return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(values[0], 1e-300)
+    return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(
+        float(values[0]), 1e-300
+    )
 
 
 def neighbour_band(gram: Array, clusters: Clusters, threshold: float) -> int:

@@ -48,6 +48,32 @@ def test_a_long_table_takes_one_more_pass_to_find_long_families():
     assert baseline.reach >= 300 and design_effect(baseline) > 100
 
 
+@pytest.mark.parametrize("shared", ["spread", "one large column", "mean, among far rows"])
+def test_long_families_are_found_whatever_they_share(shared):
+    rng = np.random.default_rng(0)
+    values, levels = rng.standard_normal((100_000, 60)), np.repeat(rng.standard_normal((20, 60)), 5000, axis=0)
+    if shared == "spread":
+        values *= np.exp(levels / 10)
+    elif shared == "one large column":
+        values[:, 0] = 100 * (values[:, 0] + levels[:, 0] / 5)
+    else:
+        values = (values + levels / 10) * np.where(rng.random((100_000, 1)) < 0.01, 1e9, 1)
+    passes = []
+    assert fit(values, landmarks=16, seen=passes).reach >= 2000 and len(passes) == 3
+
+
+def test_a_long_table_of_independent_rows_takes_two_passes_and_a_sample_for_the_covariance(monkeypatch):
+    values, passes = np.random.default_rng(0).exponential(size=(140_000, 6)), []
+    sampled = fit(values, landmarks=64, seen=passes, cuts=(5, 70_001))
+    assert len(passes) == 2 and sampled.reach == 0
+    monkeypatch.setattr("knt_dask.validation.baseline.sample_stride", lambda n: 1)
+    whole = fit(values, landmarks=64)._summary
+    np.testing.assert_allclose(sampled._summary.means, whole.means, rtol=1e-6)
+    assert sampled._summary.weights.sum() != whole.weights.sum()
+    # 35,000 rows know a variance to under 1%.
+    np.testing.assert_allclose(sampled._summary.weights[-8:], whole.weights[-8:], rtol=0.04)
+
+
 @pytest.mark.parametrize("labels", [None, np.arange(600) // 200, np.zeros(600)])
 def test_sorted_rows_and_few_families_give_a_notice(labels):
     rng = np.random.default_rng(0)

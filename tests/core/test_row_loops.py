@@ -1,0 +1,106 @@
+"""The compiled loops of a long pass give what NumPy does."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import knt_dask as knt
+from knt_dask.core.compiled import long_pass, row_loops
+from knt_dask.core.folds import Block, HeldOut
+from knt_dask.core.hashing import KnownRows, hash_rows
+from knt_dask.core.landmarks import Standardiser
+from knt_dask.core.moments import Moments, MomentsFold
+from knt_dask.core.triangular import lower_root, times_lower
+from knt_dask.runtime import table
+from knt_dask.validation.audit.survey import row_lengths
+from knt_dask.validation.damage.scales import ColumnScales, modal_shares
+from knt_dask.validation.landmarks import SpreadFold
+from tests.release.values import differences, values_of
+
+VALUES = st.one_of(st.sampled_from([0.0, -0.0, 1.0]), st.floats(allow_nan=False, allow_infinity=False, width=32))
+ROWS = arrays(np.float32, st.tuples(st.integers(1, 9), st.integers(1, 70)), elements=VALUES)
+seeded = settings(derandomize=True, deadline=None)
+
+
+def both_ways(function, rows):
+    assert row_loops(rows) is None
+    plain = function(rows)
+    with long_pass(True):
+        assert row_loops(rows) is not None
+        return function(rows), plain
+
+
+@seeded
+@given(ROWS)
+def test_hashes_lengths_and_spread(rows):
+    np.testing.assert_array_equal(*both_ways(hash_rows, rows))
+    np.testing.assert_allclose(*both_ways(row_lengths, rows), rtol=1e-14)
+    fold = SpreadFold(HeldOut(np.zeros(0, int)))
+    quick, plain = both_ways(lambda values: fold.chunk(Block(values, 0, np.arange(len(values)))), rows)
+    assert quick.squares == pytest.approx(plain.squares, rel=1e-12)
+    np.testing.assert_allclose(quick.mean, plain.mean, atol=1e-14 * float(np.abs(rows).max()))
+
+
+@seeded
+@given(ROWS, st.sampled_from([0.0, 1e4 / 3]))
+def test_standardised_rows(rows, offset):
+    d = rows.shape[1]
+    scales = ColumnScales.of(np.random.default_rng(0).normal(offset, 0.5, (50, d)))
+    for quick, plain in zip(
+        *both_ways(lambda values: scales.scan(values, np.ones(d, np.float32) / 3), rows), strict=True
+    ):
+        np.testing.assert_array_equal(quick, plain)
+    standardiser = Standardiser(scales.centre, 0.1 / scales.unit, np.float32)
+    tiles = both_ways(lambda values: standardiser.into(np.zeros((len(values), d + 1), np.float32), values), rows)
+    np.testing.assert_allclose(*tiles, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "d", "rank"), [(1, 1, 1), (50, 300, 300), (7, 300, 130), (0, 5, 5)])
+def test_triangular_products(n, d, rank):
+    rng = np.random.default_rng(0)
+    rows, root = rng.standard_normal((n, d), np.float32), rng.standard_normal((d, rank))
+    lower, before = lower_root(root).astype(np.float32), rows.copy()
+    for product in both_ways(lambda values: times_lower(values, lower), rows):
+        np.testing.assert_allclose(product, rows @ lower, atol=1e-3)
+        np.testing.assert_allclose(np.linalg.norm(product, axis=1), np.linalg.norm(rows @ root, axis=1), rtol=1e-5)
+    assert np.array_equal(rows, before)
+
+
+def test_wide_blocks_wait_for_each_other():
+    rows, tally = np.random.default_rng(0).normal(size=(5000, 512)), MomentsFold(HeldOut(np.array([4500, 3]))).tally()
+    with long_pass(True):
+        for start in range(0, 5000, 700):
+            tally.take(Block(rows[start : start + 700], start, np.arange(5000)[start : start + 700]))
+        first = tally.state()
+    assert first.held_rows.tolist() == [3, 4500]
+    np.testing.assert_allclose(first.moments.scatter, Moments.of(np.delete(rows, [3, 4500], 0)).scatter, atol=1e-8)
+
+
+@seeded
+@given(
+    arrays(np.float32, st.tuples(st.integers(1, 30), st.integers(1, 9)), elements=st.sampled_from([0.0, -0.0, 1, 2]))
+)
+def test_copies_and_commonest_values(rows):
+    known, copies = KnownRows(rows[:1]).find(rows)
+    assert known.tolist() == (rows == rows[0]).all(axis=1).tolist() and copies.tolist() == [known.sum()]
+    commonest = [np.unique(column, return_counts=True)[1].max() / len(rows) for column in rows.T]
+    assert modal_shares(rows).tolist() == commonest
+
+
+@pytest.mark.filterwarnings("ignore::knt_dask.KntWarning")
+def test_whole_reports(monkeypatch):
+    rng = np.random.default_rng(0)
+    trusted, batch = (rng.gamma(9, size=(2, 5000, 24)) @ rng.normal(size=(24, 24))).astype(np.float32)
+    batch[100:150], batch[700:760, 12:], batch[2000:2100], batch[3000, 3] = 0, 0, 30 * batch[2000:2100], 1e6
+
+    def reports():
+        baseline = knt.Baseline.fit(trusted, landmarks=64)
+        return [knt.validate(batch, method="nystrom", landmarks=64), knt.validate(batch, baseline=baseline)]
+
+    plain = reports()
+    monkeypatch.setattr(table, "LONG_TABLE_CELLS", 0)
+    for quick, expected in zip(reports(), plain, strict=True):
+        assert len(quick.audit.findings) == len(expected.audit.findings) > 2
+        assert list(differences(values_of(quick), values_of(expected), rounding=1e-3)) == []
