@@ -172,5 +172,9 @@ def test_the_demo_and_what_it_says_to_try_next(run, folder, monkeypatch):
     assert (ran.status, re.findall("^(Not rejected|Rejected)", ran.out, re.M)) == (0, [first, "Rejected"])
     assert (made / "report.html").as_uri() in ran.out
     assert "clustered.zarr" in (made / "report.html").read_text()
+    assert Path.cwd() == folder
     monkeypatch.chdir(made)
-    assert [run(line).status for line in re.findall("^  knt (.*?) +#", ran.out, re.M)] == [1, 0, 0, 1, 0]
+    gate = run("validate new.zarr --baseline good.knt")
+    assert gate.status == 1 and gate.out in ran.out and "exits with status 1" in ran.out
+    assert "rows 1,200 to 1,209" in gate.out
+    assert [run(line).status for line in re.findall("^  knt (.*?) +#", ran.out, re.M)] == [0, 1, 0, 0, 1, 0]

@@ -3,17 +3,21 @@
 import shlex
 import tempfile
 from argparse import Namespace
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
 import knt_dask as knt
 from knt_dask.cli import wording
 from knt_dask.cli.command import Command, Status
+from knt_dask.cli.commands import baseline, validate
 from knt_dask.cli.terminal import Terminal
 
 _ROWS, _COLUMNS, _CHUNK_ROWS = 30_000, 32, 3_000
 _GAUSSIAN, _CLUSTERED = "gaussian.zarr", "clustered.zarr"
+_GOOD, _NEW, _BASELINE = "good.zarr", "new.zarr", "good.knt"
 _NEXT = (
+    (f"knt score {_NEW} scores --baseline {_BASELINE}", "flags every broken row"),
     (f"knt validate {_CLUSTERED} --tolerance 0.05", "fails, with exit status 1"),
     (f"knt validate {_CLUSTERED} --tolerance 0.1", "passes: the MMD is below this"),
     (f"knt baseline {_GAUSSIAN} trusted.knt", "stores a trusted batch"),
@@ -24,7 +28,9 @@ _NEXT = (
 
 def run(args: Namespace, terminal: Terminal) -> Status:
     folder = Path(tempfile.mkdtemp(prefix="knt-demo-"))
-    terminal.say(f"Two Zarr stores go to {folder}: one drawn from a Gaussian, and one from two clusters.")
+    terminal.say(f"The demo writes its Zarr stores to {folder}.")
+    terminal.say()
+    terminal.say("Is it Gaussian? One store is drawn from a Gaussian, and one from two clusters.", style="bold")
     with terminal.progress():
         _write_stores(folder)
         result = knt.normality_test(folder / _GAUSSIAN)
@@ -38,12 +44,41 @@ def run(args: Namespace, terminal: Terminal) -> Status:
 
     terminal.say()
     terminal.line(f"Open the report in a browser: {(folder / 'report.html').as_uri()}")
+    _stop_a_broken_batch(folder, terminal)
     terminal.say()
     terminal.say("The folder stays until you remove it. Try next:", style="bold")
     terminal.line(f"  cd {shlex.quote(str(folder))}")
     for command, outcome in _NEXT:
         terminal.line(f"  {command:52}# {outcome}")
     return Status.DONE
+
+
+def _stop_a_broken_batch(folder: Path, terminal: Terminal) -> None:
+    terminal.say()
+    terminal.say("May the pipeline go on? One batch of embeddings is healthy, and a new one is broken.", style="bold")
+    write_batches(folder)
+    # The commands print the paths that they are given, which are short only from within the folder.
+    with chdir(folder):
+        _announce(terminal, f"knt baseline {_GOOD} {_BASELINE}")
+        baseline.run(Namespace(data=_GOOD, out=_BASELINE), terminal)
+        _announce(terminal, f"knt validate {_NEW} --baseline {_BASELINE}")
+        status = validate.run(Namespace(data=_NEW, baseline=_BASELINE), terminal)
+    terminal.say()
+    terminal.say(f"That command exits with status {status:d}. Any status but 0 stops a pipeline.")
+
+
+def write_batches(folder: Path) -> None:
+    """Unit vectors about 20 topics. The new batch has ten rows of zeros, and three that were not normalised."""
+    import numpy as np
+    import zarr
+
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(20, 64))[rng.integers(20, size=7000)] + 0.5 * rng.normal(size=(7000, 64))
+    good, new = np.split(rows / np.linalg.norm(rows, axis=1, keepdims=True), [5000])
+    new[1200:1210] = 0
+    new[[17, 480, 1711]] *= [[9], [8], [7]]
+    for name, batch in ((_GOOD, good), (_NEW, new)):
+        zarr.create_array(folder / name, data=batch.astype(np.float32), chunks=(1000, 64))
 
 
 def _write_stores(folder: Path) -> None:
@@ -57,16 +92,20 @@ def _write_stores(folder: Path) -> None:
         zarr.create_array(folder / name, data=rows.astype(np.float32), chunks=(_CHUNK_ROWS, _COLUMNS))
 
 
-def _show(terminal: Terminal, name: str, more_flags: str, result: Any) -> None:
+def _announce(terminal: Terminal, command: str) -> None:
     terminal.say()
-    terminal.say(f"$ knt test {name}{more_flags}", style="bold cyan")
+    terminal.say(f"$ {command}", style="bold cyan")
+
+
+def _show(terminal: Terminal, name: str, more_flags: str, result: Any) -> None:
+    _announce(terminal, f"knt test {name}{more_flags}")
     wording.show_result(terminal, name, result)
 
 
 COMMAND = Command(
     "demo",
-    "Make a Gaussian and a non-Gaussian store, and test both.",
-    "They go to a temporary folder, with an HTML report.",
+    "Test two generated stores for normality, then stop a broken batch.",
+    "The stores go to a temporary folder, with an HTML report. The folder stays until you remove it.",
     examples=("knt demo",),
     run=run,
 )
