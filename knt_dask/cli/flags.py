@@ -104,7 +104,11 @@ DATA = Positional("data", "DATA", f"rows of observations: {_FORMS}")
 TEST = FlagGroup(
     "the test",
     Flag("mean", "VALUES", "a known mean: a number, a comma list or a file"),
-    Flag("cov", "VALUES", "with --mean, a known covariance: a variance, a comma list of variances or a file"),
+    Flag(
+        "cov",
+        "VALUES",
+        "with --mean, a known covariance: a variance, a comma list of variances, or a .npy file of these or a matrix",
+    ),
     Flag("rank", "N", "test against Gaussians whose covariance has this rank", whole_number),
     Flag("kernel", "NAME", "gaussian or exponential (default: gaussian)"),
     Flag("sigma", "SIGMA", "the bandwidth, or adaptive for several views; set from the data if absent", number_or_word),
@@ -127,7 +131,8 @@ RELATED = FlagGroup(
     Flag(
         "related",
         "HOW",
-        "auto, false, a number of neighbouring rows, or a column, variable or file of labels",
+        "auto, false, a number of neighbouring rows, or a column, variable or file of labels; if absent, "
+        "a baseline takes auto, and the test of normality warns of related rows",
         relation,
     ),
 )
@@ -138,7 +143,13 @@ READING = FlagGroup(
     Flag("sample_dim", "DIM", "the name or number of the axis that holds the rows"),
     Flag("columns", "LIST", "names, positions from 0 or ranges such as 0:64, with commas between"),
     Flag("missing_chunks", "NAME", "raise, fill or omit, for chunks absent from a Zarr store (default: raise)"),
-    Flag("storage_options", "JSON", """fsspec's options for a URL, such as '{"anon": true}'""", json_object),
+    Flag(
+        "storage_options",
+        "JSON",
+        """fsspec's options for a URL, such as '{"anon": true}'; other users of a machine can see a command line, """
+        "so keep credentials in the environment",
+        json_object,
+    ),
     Flag("encoding", "NAME", "a text file's encoding, such as cp1252"),
     Flag("delimiter", "CHAR", "a CSV file's delimiter, or tab"),
     Flag("decimal", "CHAR", "a CSV file's decimal mark: a point or a comma"),
@@ -150,7 +161,7 @@ RUNNING = FlagGroup(
     Flag("scheduler", "ADDRESS", "a Dask scheduler's tcp:// or tls:// address, or threads, processes or synchronous"),
     Flag("check_memory", None, "run even if it seems not to fit in memory", switches_off=True, goes_with="scheduler"),
     Flag("verbose", None, "tell of passes, retries and times on standard error", short="-v", goes_with="scheduler"),
-    Flag("plan", None, "show the engine, passes, memory and rough time, and do not run"),
+    Flag("plan", None, "show the engine, passes, memory and rough time, and exit with 0 without testing"),
     Flag("json", None, "print the result as JSON, alone on standard output"),
     Flag("html", "FILE", "write a report, with findings and pictures, as one HTML page"),
     Flag("output", "FILE", "the file to write", short="-o"),

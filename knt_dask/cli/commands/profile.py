@@ -71,7 +71,10 @@ def _write_page(summary: "ProfileSummary", path: str) -> None:
 COMMAND = Command(
     "profile",
     "Describe each column, and test it for normality.",
-    "Missing cells are counted and skipped. The exit status is 0 whatever the verdicts.",
+    "Missing cells are counted and skipped. The ten worst columns are shown, and --json gives them all. OUT is "
+    "written as classic NetCDF, Zarr or CSV by its suffix, and replaces only an earlier profile. In a CSV file, a "
+    "name that a spreadsheet would take for a formula gets an apostrophe before it. The page draws maps of the last "
+    "two dimensions, or else a point for each column. The exit status is 0 whatever the verdicts.",
     usage="DATA [OUT]",
     examples=(
         "knt profile embeddings.zarr columns.csv",

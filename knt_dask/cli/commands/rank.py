@@ -62,7 +62,8 @@ def _show(terminal: Terminal, name: str, result: "RankResult") -> None:
 COMMAND = Command(
     "rank",
     "Find the lowest rank of covariance that fits the rows.",
-    "It tests rank 1, 2, 3 and so on, and stops at the first that is not rejected.",
+    "It tests rank 1, 2, 3 and so on, and stops at the first that is not rejected. If all are rejected it says so "
+    "and still exits with 0; all_rejected in the JSON tells the two cases apart.",
     usage="DATA",
     examples=("knt rank embeddings.zarr", "knt rank embeddings.zarr --max-rank 50 --tolerance 0.01"),
     takes=(flags.DATA, SEARCH, flags.RUNNING.only("scheduler", "json"), _TEST, flags.RELATED, flags.READING),

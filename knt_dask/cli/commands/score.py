@@ -106,7 +106,9 @@ def _show(terminal: Terminal, written: _Written) -> None:
 COMMAND = Command(
     "score",
     "Write each row's id, length, distance and flag as Parquet.",
-    "A flag is the kind of the finding that counts the row. The exit status is 0 whatever is flagged.",
+    "A flag is the kind of the finding that counts the row. The workers write the folder OUT, so they must share its "
+    "disk. It appears only when it is whole, and replaces only earlier scores. "
+    "The exit status is 0 whatever is flagged.",
     usage="DATA OUT",
     examples=(
         "knt score embeddings.zarr scores.parquet",

@@ -123,6 +123,7 @@ _ACTIONS = (
     Command(
         "create",
         "Sketch the first rows of a stream. The word create may be left out.",
+        "It draws the landmarks from DATA, adds the rows, and never replaces a sketch.",
         usage="DATA [OUT]",
         examples=("knt sketch create monday.zarr week.knt", "cat rows.csv | knt sketch -"),
         takes=(flags.DATA, _CREATE_OUT, _RUNNING, SAMPLE, EMPTY, RESULT, flags.READING),
@@ -147,7 +148,7 @@ _ACTIONS = (
     Command(
         "show",
         "Test all the rows so far.",
-        "Each look has its own chance of a false alarm.",
+        "Each look has its own chance of a false alarm, and the MMD is a lower bound.",
         usage="SKETCH",
         examples=("knt sketch show week.knt",),
         takes=(flags.Positional("sketch", "SKETCH", "the sketch"), flags.RUNNING.only("json"), RESULT),
@@ -158,7 +159,8 @@ _ACTIONS = (
 COMMAND = Command(
     "sketch",
     "Test a stream batch by batch, in constant memory.",
-    "A sketch holds real rows, so guard it like the data.",
+    "A sketch holds real rows, so guard it like the data. Give it one writer at a time: jobs that run side by side "
+    "each start from one empty sketch (create --empty), and their parts are merged.",
     examples=tuple(action.examples[0] for action in _ACTIONS),
     actions=_ACTIONS,
     implied=True,

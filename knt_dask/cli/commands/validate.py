@@ -17,8 +17,8 @@ GATE = flags.FlagGroup(
     "the gate",
     Flag("tolerance", "MMD", "count a departure only if the MMD is significantly above this", flags.number),
     Flag("baseline", "FILE", "check for drift and damage against this file, made by `knt baseline`"),
-    Flag("fail_on", "LIST", "departure, damage or kinds of finding, with commas between"),
-    Flag("by", "LABELS", "test each group: a column, a variable or a file of labels"),
+    Flag("fail_on", "LIST", "what fails the gate: departure, damage or kinds of finding, with commas between"),
+    Flag("by", "LABELS", "test each group, with Holm's correction: a column, a variable or a file of labels"),
     Flag("skip_small_groups", None, "pass although some groups have too few rows to test"),
     Flag("audit", None, "do not look for findings", switches_off=True),
 )
@@ -76,7 +76,8 @@ COMMAND = Command(
     "validate",
     "Pass or fail the data for a pipeline, and say what is wrong.",
     "By default it fails on a departure from the Gaussian or the baseline, and on damage. With --tolerance, it fails "
-    "only if the MMD is significantly above that.",
+    "only if the MMD is significantly above that. With --by, the first 20 groups are shown, and --json gives them all. "
+    "--plan does not cover --baseline, --by or an inner kernel.",
     usage="DATA",
     examples=(
         "knt validate embeddings.zarr --tolerance 0.05 --html report.html",
