@@ -38,7 +38,7 @@ class Plan:
     memory_per_worker, client_memory
         Predicted peaks. Without a cluster, both are that of the one process.
     seconds
-        A rough time, from the rates of one core of an AMD EPYC with AVX2 and a local disk.
+        A rough time, from fixed rates for one AVX2 core and a local disk.
     refusal
         Why the run would be refused for lack of memory and what would fit, or None.
     """
@@ -121,6 +121,11 @@ def plan(
     -------
     Plan
         The engine, the passes and tasks, the memory and the rough time.
+
+    Notes
+    -----
+    Where the calibration depends on the spectrum, the plan assumes the dearer one. It cannot know the memory that
+    your own Dask graph takes to make its chunks, and it does not cover an inner kernel.
 
     Examples
     --------

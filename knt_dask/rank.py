@@ -34,6 +34,8 @@ class RankResult:
     ----------
     rank
         The first rank that was not rejected, or `max_rank` if `all_rejected`.
+    all_rejected
+        Whether every rank was rejected. `rank` is then no estimate.
     tests
         The result for each rank tried, in order. With a `tolerance`, `reject` follows that rule.
     """
@@ -88,7 +90,9 @@ def select_rank(
 ) -> RankResult:
     """Find the lowest rank r at which the rows pass for a Gaussian with a covariance of rank r.
 
-    The Nyström engine serves every rank from two passes. The exact engine tries ranks in batches that double.
+    The Nyström engine serves every rank from two passes. It runs above 20,000 rows, and where the level is
+    too small for the replicates, which by default is from about 7,450 rows. Its arithmetic grows with `max_rank`.
+    The exact engine tries ranks in batches that double, and each rank costs about one test.
 
     Parameters
     ----------
@@ -97,7 +101,8 @@ def select_rank(
     max_rank
         The highest rank to try: by default 100, or as high as the data's shape allows if that is less.
     alpha
-        The level of each test, by default ``exp(-0.125·n^0.45)``.
+        The level of each test, and so the chance of too high a rank. The default, ``exp(-0.125·n^0.45)``, is 0.11
+        at 600 rows, 0.003 at 5,000 and 6e-28 at a million.
     tolerance
         Reject a rank only if its MMD is significantly above this. At large n any noise outside the leading
         directions rejects every rank, and this is the remedy.

@@ -109,6 +109,11 @@ def energy(
     ClassicalResult
         The statistic, the p-value and the verdict.
 
+    Notes
+    -----
+    It takes up to 200,000 rows, and past 5,000 rows a rank of up to 250. The asymptotic null is drawn at no more than
+    5,000 rows, then moved to the exact mean at n and rescaled.
+
     Examples
     --------
     >>> energy(np.random.default_rng(0).exponential(size=(100, 3))).pvalue

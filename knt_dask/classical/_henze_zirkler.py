@@ -127,6 +127,14 @@ def henze_zirkler(
     ClassicalResult
         The statistic, the p-value and the verdict.
 
+    Notes
+    -----
+    It takes up to 200,000 rows, and past 5,000 rows a rank of up to 24. The approximation needs alpha ≥ 0.01, and
+    either n ≥ 20 with 2 ≤ rank ≤ min(24, √(0.75·n)), or rank 1 with n ≥ 1,000.
+
+    From about 100 columns the statistic rounds to 1, because its sums are below 1e-16. The p-value is computed from
+    their logarithms, so it stays valid.
+
     Examples
     --------
     >>> henze_zirkler(np.random.default_rng(0).exponential(size=(200, 3))).reject

@@ -212,6 +212,15 @@ def mardia(
     MardiaResult
         The verdict, and the skewness and the kurtosis with their own p-values.
 
+    Notes
+    -----
+    Past 200,000 rows it takes a rank of up to 400, at which a task needs 86 MB, and past 5,000 rows a rank of up to
+    0.75·n. Under a formula the p-value is twice the smaller of the two parts' own.
+
+    - "asymptotic" needs alpha ≥ 0.01, n ≥ 50, and either rank ≤ 4 or n ≥ 10·rank·(rank + 2). At 50 rows it is
+      conservative, where "simulation" uses the whole level.
+    - "corrected" needs n ≥ 500, rank ≤ 0.75·n, and either alpha ≥ 0.01 or n > 5,000.
+
     Examples
     --------
     >>> result = mardia(np.random.default_rng(0).uniform(size=(500, 3)))

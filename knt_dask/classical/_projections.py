@@ -186,6 +186,12 @@ def random_projection(
     ClassicalResult
         The statistic, the p-value and the verdict.
 
+    Notes
+    -----
+    It takes up to 256 projections, and 5e7 numbers in their directions. It forms no d x d matrix, and its memory does
+    not grow with n. Past 4 million projected values it counts them in 16,384 bins instead of sorting them, which lowers
+    the statistic slightly.
+
     Examples
     --------
     >>> random_projection(np.random.default_rng(0).standard_cauchy(size=(50, 400))).reject

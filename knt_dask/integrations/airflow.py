@@ -35,7 +35,12 @@ class ValidateOperator(BaseOperator):
     scheduler
         A Dask scheduler's address. Templated.
     html
-        Where to write the report as a page. Templated.
+        Where to write the report as a page, whether or not the data passes. Templated.
+
+    Notes
+    -----
+    Take secrets from a connection: Airflow stores the Dag's source, and the arguments of `partial` and `expand`. In a
+    mapped task, a URL with a password or a query is not templated.
     """
 
     template_fields: Sequence[str] = ("data", "baseline", "scheduler", "html")

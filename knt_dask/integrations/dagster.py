@@ -36,7 +36,8 @@ def validation_check(
     data
         Where the asset's data is, or a function that returns this from the check's context. By default it is
         the asset's value, loaded by its I/O manager: a path or the data itself. Of a partitioned asset, only the
-        run's partitions are loaded.
+        run's partitions are loaded, and the check fails if any of them does. A function finds the partition in
+        ``context.op_execution_context.partition_key``.
     name, blocking
         As for ``dagster.asset_check``. A check that does not block fails as a warning.
     scheduler

@@ -51,16 +51,23 @@ def open_data(
         Needed only where there are several.
     sample_dim : str or int, optional
         The name or number of the axis that runs over the rows. The others are flattened into columns.
+        By default a dimension called "sample", "obs", "row" or the like is the rows, and one called "feature",
+        "column", "d" or the like is not. If that leaves a choice, the first is taken, with a notice.
     columns : sequence or str, optional
-        The columns to read: names, positions from 0, or ranges such as ``"0:64"``.
+        The columns to read: names, positions from 0, or ranges such as ``"0:64"``. If every number given is also
+        the name of a column, the numbers are taken as names. In a column of vectors, it picks positions.
     missing_chunks : {"raise", "fill", "omit"}
-        What an absent Zarr chunk means: an error, the array's fill value, or rows to leave out.
+        What an absent Zarr or HDF5 chunk means: an error, the array's fill value, or rows to leave out.
     storage_options : dict, optional
         Passed to fsspec. They travel to the workers in the task graph.
     by : str, path or array-like, optional
-        A label for each row: the name of a column or variable, a file of labels, or the labels themselves.
+        A label for each row: the name of a column or variable, a file of labels, or the labels themselves, which
+        are matched by position. A named column is left out of the numbers. The name may also be that of a coordinate,
+        of an array such as ``"obs/cell_type"``, or of a ``key=value`` level of a Parquet folder. Labels are compared
+        as text, and null or blank ones are missing. They are read with their rows, except that a separate text,
+        Parquet or Arrow file of labels is loaded whole. Giving `by` again replaces the labels.
     encoding, delimiter : str, optional
-        Of a CSV file. Detected if not given.
+        Of a text file, and detected if not given. `delimiter` also takes "tab" and "space".
     decimal : {".", ","}, optional
         The decimal mark of a CSV file. Detected if not given.
     header : int, optional
@@ -68,7 +75,7 @@ def open_data(
 
     Returns
     -------
-    source
+    RowSource
         Has ``shape``, ``dtype``, ``columns``, and ``notices``, the choices made while opening.
 
     Raises

@@ -41,7 +41,10 @@ class Partition:
 
 
 class RowSource(ABC):
-    """A lazy table of numbers whose rows are observations."""
+    """A lazy table of numbers whose rows are observations, as `open_data` returns it.
+
+    It has a `shape`, a `dtype`, the names of its `columns` if there are any, and `notices` of what was chosen.
+    """
 
     n_rows: int
     n_columns: int

@@ -60,18 +60,19 @@ def normality_test(
         Rows are observations.
     mean, cov
         Test against a known mean (a number or a vector), or a known mean and covariance (a variance, a
-        diagonal or a matrix). By default both are estimated.
+        diagonal or a matrix). By default both are estimated, and `cov` needs `mean`.
     rank
-        Test against Gaussians whose covariance has this rank.
+        Test against Gaussians whose covariance has this rank. It does not go with `mean`, `cov` or `whiten`.
     kernel
         "gaussian", exp(-σ‖x - y‖²), or "exponential", exp(σ⟨x, y⟩).
     sigma
         The bandwidth σ: by default 1/trace of the covariance, and a quarter of that for the exponential kernel.
-        "adaptive" calibrates several views of the data jointly.
+        "adaptive" calibrates several views of the data jointly; it needs the Gaussian kernel, and no `rank`.
     whiten
         Give every direction unit variance first, which makes the test affine invariant.
     standardize
-        Give every column unit variance first. Use it for columns in different units.
+        Give every column unit variance first. Use it for columns in different units. With `cov`, the variances are
+        taken from there. Constant columns are left out, and the MMD is in the new units.
     related
         Which rows are related, as in a series or in the passages of a document: "auto" to find out from their order,
         a number of neighbouring rows, or a label for each row, as for `by` in `validate`. True takes the labels that
@@ -79,15 +80,19 @@ def normality_test(
         be, and False says that they are.
     inner_kernel, inner_params
         Test the data in a kernel's own space: "rbf", "polynomial", "precomputed", or a callable that takes two
-        batches of objects and returns their Gram block. Parameters have scikit-learn's names. Above 2,000 rows,
-        ``n_components`` rows (512) are set aside as the basis of Nyström features.
+        batches of objects and returns their Gram block. Parameters have scikit-learn's names and defaults: ``gamma``
+        (1/d), and for "polynomial" ``coef0`` (1) and ``degree`` (3). A callable gets them as keywords. Above 2,000
+        rows, or 5,000 with ``method="exact"``, ``n_components`` rows (512, at most 4,096) are set aside as the basis
+        of Nyström features. Giving ``n_components`` asks for features at any size that leaves 8 rows to test.
     method
         "exact" sums over all pairs, in O(n²·(d + n_resamples)). "nystrom" reads the data twice, in
         O(n·d·(d + landmarks)). "auto" is exact up to 20,000 rows.
     calibration
         "multiplier", "rotation", "parametric" or "asymptotic". "auto" picks one that holds the level.
     n_resamples
-        The number of replicates under the null.
+        The number of replicates under the null. They cannot reject at an `alpha` below 1/(n_resamples + 1). "auto"
+        then takes the asymptotic calibration if there are twice as many rows as landmarks, and otherwise the call
+        is refused. Fewer than 19 are taken to mean that only the statistic is wanted, and bring a warning instead.
     landmarks
         Rows that the Nyström engine sets aside, half as its basis and half as probes of the effect size.
     alpha
@@ -95,7 +100,8 @@ def normality_test(
     nan_policy
         "raise" refuses a row with NaN or infinity, and "omit" leaves it out.
     rng
-        The seed. With the same one, chunking and workers change a result by rounding only.
+        A seed, a NumPy generator, or None for a fresh seed. With the same seed, chunking and workers change a result
+        by rounding only.
     checkpoint
         A folder for finished work, from which the same call resumes.
     **read_options
@@ -115,6 +121,25 @@ def normality_test(
     ------
     InputError
         If the data or an option cannot be used.
+
+    Notes
+    -----
+    With an `inner_kernel`:
+
+    - `mean` and `cov` are not supported.
+    - Objects come in a list, a tuple, a pandas Series, a one-dimensional NumPy, Zarr or xarray array, or a Dask bag,
+      array or series. A callable gets two one-dimensional object arrays, or two float64 matrices for rows of numbers.
+    - It returns a dense or sparse matrix of shape ``(len(A), len(B))``. Each value must depend on its pair alone, so
+      fix any vocabulary or bandwidth beforehand. It is called from several threads at once. On a cluster it must
+      pickle, as must the objects.
+    - None and NaN are missing objects, and follow `nan_policy`. So does a NaN on a Gram matrix's diagonal.
+    - A kernel that is not symmetric and positive semi-definite up to rounding is refused. With many rows, that check
+      sees a random 1,536 of them.
+    - Exact coordinates take one pass over the data. Features take three, and twice ``n_components`` kernel values a
+      row. `method` then picks the engine that runs on the features.
+    - A narrow kernel makes the images nearly orthogonal. With over 500 rows and an effective dimension above n/2,
+      "auto" tests the leading n/2 directions, since the rotation test would be cubic in n for each replicate. Rows
+      that are orthogonal up to rounding are refused. In both cases, scale the data or lower ``gamma``.
 
     References
     ----------

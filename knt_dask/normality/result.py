@@ -136,24 +136,30 @@ class NormalityResult(Measurement):
     Attributes
     ----------
     statistic, critical_value, null_distribution
-        The statistic, the value above which it rejects, and its replicates under the null. With
-        ``sigma="adaptive"`` all three are on the scale of -log10 of the harmonic mean of the views' p-values.
+        The statistic, the value above which it rejects, and its replicates under the null, or as many draws from
+        the asymptotic law. With ``sigma="adaptive"`` all three are on the scale of -log10 of the harmonic mean of
+        the views' p-values.
     pvalue, log_pvalue, reject, alpha
         The p-value is never zero. Its natural logarithm stays exact where it underflows.
     mmd, mmd_interval
-        The estimated distance Δ between the data's law and the null, and its 95% interval.
+        The estimated distance Δ between the data's law and the null, and its 95% interval, whatever `alpha` is.
     n, d, n_omitted
-        Rows used (landmarks included), columns, and rows left out as missing.
+        Rows used (landmarks included), columns, and rows left out as missing. With objects or a Gram matrix, `d`
+        is the number of coordinates that were tested.
     sigma, kernel, null, rank, whiten, standardize, method, calibration, n_resamples, seed
-        What was run, with every "auto" resolved.
+        What was run, with every "auto" resolved. `null` is "fitted", "known_mean", "known" or "rank".
+    effective_dimension
+        About how many directions the variance is spread over: (tr Σ)²/tr Σ².
     effective_rows
         With `related`: about how many independent rows the data is worth. None if the rows were taken as independent.
     view, views
         With ``sigma="adaptive"``: the view with the strongest evidence, and each view's own p-value.
     rows_needed
         Rows at which the Type II bound promises 80% power against a departure of this size; None if there is none.
+        It errs high, and means little unless `mmd_interval` starts above zero.
     trace_kept
-        With an inner kernel: the share of the variance in its space that the features hold.
+        With an inner kernel: the share of the variance in its space that the features hold. It is estimated from
+        1,024 further rows, and below one half there is a notice.
     notices
         Choices and doubts that a reader of the result should know of.
     """

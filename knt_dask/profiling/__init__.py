@@ -74,6 +74,10 @@ def profile(data: Any, *, alpha: float = 0.05, **read_options: Unpack[ReadingOpt
     SciPy's p-value is too small far in the tail, where a correction for many columns looks. So ``adjusted_pvalue``
     is Benjamini and Hochberg's adjustment of the same statistic's simulated tail, and not that of ``pvalue``.
 
+    For the eigenvalues λ of the covariance, the effective dimension is e = (Σλ)²/Σλ², the isotropy is (e - 1)/(d - 1),
+    and the entropy rank is the exponential of the entropy of λ/Σλ. With fewer rows than columns they understate the
+    population's. Past 8,192 columns they are NaN if there are over 5,000 rows or 200 million cells.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd, knt_dask as knt

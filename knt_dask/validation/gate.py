@@ -99,7 +99,7 @@ def validate(
     audit
         Look for damage, and describe what else stands out. Without it there are no findings.
     n_resamples
-        The number of replicates under the null: by default 999, or as many as `alpha` needs.
+        The number of replicates under the null: by default 999, or as many as `alpha` needs, up to 100,000.
     nan_policy, rng, **read_options
         As for `normality_test`.
     mean, cov, rank, kernel, sigma, whiten, standardize, inner_kernel, inner_params, method, calibration, landmarks
@@ -119,6 +119,17 @@ def validate(
     ------
     InputError
         If the data or an option cannot be used, or if no data could have failed.
+
+    Notes
+    -----
+    With `by`:
+
+    - A group is "untested" if it has under 8 rows, has no variance, or does not fit the options. That fails the gate
+      if departures do. It is an error if no group can be tested, or if there are over 100,000 labels.
+    - A row without a label is an error, unless ``nan_policy="omit"``. A group whose rows are all omitted is not listed.
+    - G groups need G/alpha replicates. Each gets 999 first, and the full number only if those leave its verdict open,
+      so thousands of failing groups are slow. Past 100,000·alpha testable groups the run is refused, unless all use
+      the asymptotic calibration.
 
     Examples
     --------

@@ -82,7 +82,7 @@ class Judgement(metaclass=Public):
             yield "no damage was found."
 
     def to_dict(self) -> dict[str, Any]:
-        """As strict JSON that follows `report.schema.json`, beside this module."""
+        """As strict JSON that follows `report.schema.json`, in the package `knt_dask.validation`."""
         return {
             "schema_version": SCHEMA_VERSION,
             "passed": self.passed,

@@ -50,7 +50,21 @@ class ValidationReport(Judgement):
             raise ValidationError("\n".join([self.summary(), *findings]), self)
 
     def to_html(self, path: storage.Location) -> None:
-        """Write the report as one self-contained page, atomically."""
+        """Write the report as one self-contained page, atomically.
+
+        The page runs no script and loads nothing. It shows names, labels and summaries of the data, among them up to
+        1,024 rows on two components. It has those of these pictures that apply to the check:
+
+        - Along the rows: a step outside the grey band is a stretch that differs. With a baseline or groups, it shows
+          the lengths of the rows.
+        - The batch beside the baseline: red points apart from the blue ones are new content.
+        - The evidence of drift: each view's p-value.
+        - The statistic against its null: past the critical value, the departure is significant.
+        - The size of the departure: the MMD's interval against the tolerance, for the data or its 12 worst groups.
+        - Where the rows depart: rows on two components, red where the data is denser than the Gaussian.
+        - Distances from the centre: a Q-Q plot. A steep line means heavy tails, and single high points are outliers.
+        - The spectrum: a cliff means low rank.
+        """
         storage.write_atomically(path, page.render(self).encode(errors="backslashreplace"))
 
     def _repr_html_(self) -> str:

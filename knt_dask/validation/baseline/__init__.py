@@ -114,6 +114,9 @@ class Baseline(metaclass=Public):
     ) -> "Baseline":
         """Learn what a trusted batch looks like and how much healthy batches vary, in two or three passes.
 
+        The third pass is for ``related="auto"`` on more than 32,768 rows. A baseline needs 8 rows, and takes up to
+        8,192 columns.
+
         Parameters
         ----------
         data, nan_policy, rng, checkpoint, **read_options

@@ -35,6 +35,7 @@ class DriftResult(Measurement):
         The statistic of the baseline's own kernel, and its law under the null. Other views may reject without it.
     over_represented, moved_columns
         Where the test rejects: up to 20 rows of a kind that the batch has more of, and the columns that moved.
+        The rows are chosen from a sample of 1,024 to 8,192, the fewer the wider the table.
     mmd, mmd_interval
         The estimated distance Δ between the two laws at the baseline's `sigma`, and its 95% interval.
     n, d, n_omitted, n_baseline

@@ -35,7 +35,8 @@ class GroupResult:
     label, n
         The group's label as text, and its rows.
     status
-        "passed", "failed" or "untested". Only the first makes `passed` true.
+        "passed", "failed" or "untested". Only the first makes `passed` true. A group has failed if its departure or
+        its damage is in `fail_on`.
     adjusted_pvalue
         Holm's adjustment of the p-value, which is that against the tolerance if there is one.
     result

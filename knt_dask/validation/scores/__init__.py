@@ -67,6 +67,16 @@ def score_rows(
     KntWarning
         If there is damage to whole columns or to the whole batch, which flags no row, or if the rows give no distances.
 
+    Notes
+    -----
+    The flags cover all damage to rows, and without a baseline the audit's outliers. A row that two findings count
+    takes the cause, so a corrupt value is not also an outlier. The first copy of a range that was written twice is
+    sound, but every copy of a placeholder is flagged. What healthy data shows too is not flagged: repeats in no order,
+    heavy tails, and ranges that only differ from the rest.
+
+    Integer ids stay integers and text stays text, though ids that are read beside the rows lose any blanks around
+    them. In a CSV file or a file of ids they are integers only if all are plain whole numbers, so 007 keeps its zeros.
+
     Examples
     --------
     >>> import numpy as np, knt_dask as knt

@@ -90,6 +90,7 @@ class Sketch(metaclass=Public):
         """An empty sketch whose landmarks are drawn from `rows`, which should be typical of the stream.
 
         The sample enters no sum. It may be streamed with the rest: the landmarks are recognised and left out.
+        If the stream lies far from the sample, `result` raises InputError.
 
         Parameters
         ----------
@@ -162,7 +163,10 @@ class Sketch(metaclass=Public):
         return self._add(sums, np.array([digest % 2**64], np.uint64), table.n_omitted, table.notices)
 
     def merge(self, other: "Sketch") -> Self:
-        """Add the rows of another sketch.
+        """Add the rows of another sketch. In any order, the result is that of one sketch, up to rounding.
+
+        Rows that count twice make the test reject, so a sketch that shares a batch with this one is refused. Beyond
+        1,024 batches only a sample of them is remembered, and the same rows cut into other batches go unnoticed.
 
         Parameters
         ----------
@@ -200,6 +204,9 @@ class Sketch(metaclass=Public):
 
     def result(self, *, alpha: float = 0.05) -> SketchResult:
         """Test all the rows so far.
+
+        The calibration is asymptotic, and needs 200 rows besides the landmarks. Below 200 rows for each column the
+        p-value errs on the large side, and a notice says so.
 
         Parameters
         ----------
