@@ -13,10 +13,21 @@ SUITE = -m pytest -q --numprocesses $(PROCESSES) --dist loadfile
 install = $(BIN)/uv pip install --quiet $(3) --python $(1)/bin/python $(2) \
 	|| $(1)/bin/python -m pip install --quiet $(2)
 
-.PHONY: demo test lint test-hooks test-slurm test-containers test-lowest $(LOWEST) test-newest clean
+.PHONY: demo docs docs-serve docs-outputs test lint
+.PHONY: test-hooks test-slurm test-containers test-lowest $(LOWEST) test-newest clean
 
 demo: $(VENV)/.base
 	$(BIN)/knt demo
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+docs-serve: $(VENV)/.docs
+	$(BIN)/mkdocs serve
+
+# Runs the manual's examples, and writes what they print into the pages.
+docs-outputs: $(VENV)/.test
+	$(BIN)/python -m scripts.examples
 
 test: $(VENV)/.test
 	$(BIN)/python $(SUITE)
@@ -51,7 +62,7 @@ test-newest: | $(BIN)/uv
 	$(VENV)-newest/bin/python $(SUITE)
 
 clean:
-	rm -rf $(VENV) $(HOOKS) $(VENV)-lowest-* $(VENV)-newest build dist
+	rm -rf $(VENV) $(HOOKS) $(VENV)-lowest-* $(VENV)-newest build dist site
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -62,7 +73,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/uv
 	$(call install,$(VENV),-e .,--compile-bytecode)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.slurm $(VENV)/.containers: $(VENV)/.%: pyproject.toml | $(BIN)/uv
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.slurm $(VENV)/.containers: $(VENV)/.%: pyproject.toml | $(BIN)/uv
 	$(call install,$(VENV),-e '.[$*]',--compile-bytecode)
 	touch $@
 

@@ -12,7 +12,7 @@ RUN python -m venv /opt/knt/venv \
 
 # The root file system may be read-only, so caches and spilled data go to /tmp.
 ENV PATH=/opt/knt/venv/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1
-# Keeps freed tiles for reuse: see docs/sizing.md.
+# Keeps freed tiles for reuse: see docs/guides/cluster.md.
 ENV MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=33554432
 USER 10001:10001
 WORKDIR /tmp

@@ -44,7 +44,7 @@ def start_cluster(args):
         security=True,
         shared_temp_directory=os.fspath(folder),
         log_directory=os.fspath(folder),
-        # Keeps freed tiles for reuse: see docs/sizing.md.
+        # Keeps freed tiles for reuse: see docs/guides/cluster.md.
         job_script_prologue=["export MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=33554432"],
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],

@@ -1,19 +1,22 @@
-"""The flags, the library's keywords and docs/commands.md keep in step."""
+"""The flags, the library's keywords and the manual keep in step."""
 
+import ast
 import inspect
 import re
 import shlex
 from collections import defaultdict
-from pathlib import Path
 
 import pytest
 
 import knt_dask as knt
 from knt_dask.cli import flags
+from knt_dask.cli.command import Status
 from knt_dask.cli.commands import COMMANDS
 from knt_dask.cli.parser import parse, parser_for
+from scripts import reference
+from scripts.examples import PAGES, ROOT
 
-PAGE = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+PAGE = reference.filled((ROOT / "docs/reference/commands.md").read_text(encoding="utf-8"))
 LEAVES = {
     f"{command.name} {action.name}" if command.actions else command.name: action
     for command in COMMANDS
@@ -35,17 +38,16 @@ def test_the_page_lists_each_flag_with_its_commands():
     for name in LEAVES:
         for option in options(name):
             real[" ".join(filter(None, [", ".join(option.option_strings), option.metavar]))].add(name)
-    for flag, names in re.findall(r"^\| `(-.*?)` \| (.*?) \|", PAGE, re.M):
-        documented[flag].update(
-            names.replace(
-                "readers", "test, rank, validate, profile, score, baseline, sketch create, sketch update"
-            ).split(", ")
-        )
+    for name, section in re.findall(r"^#+ knt ([^\n]*)(.*?)(?=^#|\Z)", PAGE, re.M | re.S):
+        for flag in re.findall(r"^\| `(-.*?)` \| \S", section, re.M):
+            documented[flag].add(name)
     assert documented == real
 
 
 def test_every_example_parses():
-    examples = re.findall(r"^(?:.*\| )?knt (.*?)(?: +#.*| >.*)?$", PAGE, re.M)
+    text = "\n".join([PAGE, *(page.read_text(encoding="utf-8") for page in PAGES)])
+    blocks = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S))
+    examples = re.findall(r"^(?:.*\| )?knt (.*?)(?: +#.*| >.*)?$", blocks, re.M)
     examples += [example.partition("knt ")[2] for leaf in LEAVES.values() for example in leaf.examples]
     assert {parse(shlex.split(example)).run for example in examples} == {leaf.run for leaf in LEAVES.values()}
 
@@ -77,7 +79,22 @@ def test_the_stated_defaults_are_the_library_s():
         stated = [] if default is None or default is False else [str(default)]
         assert re.findall(r"\(default: (.*)\)", flag.help) == stated
         row = re.search(rf"^\| `--{flag.keyword.replace('_', '-')}[ `].*", PAGE, re.M).group()
-        assert re.findall(r"Default `(.*?)`", row) == stated
+        assert re.findall(r"\(default: (.*)\)", row) == stated
+
+
+def test_the_table_of_main_options_has_the_library_s_defaults():
+    page = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8").partition("## Main options")[2]
+    real, rows = defaults(knt.normality_test), re.findall(r"^\| (`.*?) \| (.*?) \|", page, re.M)
+    stated = {name: default for names, default in rows for name in re.findall(r"\w+", names)}
+    assert real.keys() - stated.keys() == {"inner_kernel", "inner_params", "checkpoint"}
+    for name, default in stated.items():
+        assert real[name] == (ast.literal_eval(default.strip("`")) if "`" in default else None)
+
+
+def test_the_page_names_every_command_and_status_without_being_built():
+    page = (ROOT / "docs/reference/commands.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| `knt (\w+)", page, re.M)) == {command.name for command in COMMANDS}
+    assert list(map(int, re.findall(r"^\| (\d+) \|", page, re.M))) == list(Status)
 
 
 @pytest.mark.parametrize("name", ["", "sketch", *LEAVES])

@@ -5,7 +5,8 @@ from knt_dask import limits
 
 
 def test_the_page_states_the_limits_in_force():
-    table = (Path(__file__).parents[2] / "docs/inputs.md").read_text(encoding="utf-8").partition("## Limits")[2]
+    page = Path(__file__).parents[2] / "docs/reference/inputs.md"
+    table = page.read_text(encoding="utf-8").partition("## Limits")[2]
     assert [int(number.replace(",", "")) for number in re.findall(r"\d+(?:,\d{3})*", table)] == [
         *(limits.FEWEST_ROWS, limits.MOST_COLUMNS, limits.MOST_WIDE_ROWS, limits.MOST_WIDE_CELLS),
         *(limits.MOST_EXACT_ROWS, limits.MOST_REDRAWN_ROWS),
