@@ -19,6 +19,9 @@ install = $(BIN)/uv pip install --quiet $(3) --python $(1)/bin/python $(2) \
 demo: $(VENV)/.base
 	$(BIN)/knt demo
 
+# Silences the theme's banner about its successor.
+docs docs-serve: export NO_MKDOCS_2_WARNING = 1
+
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 

@@ -29,6 +29,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
+            extensions: [scripts/shared_entries.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true

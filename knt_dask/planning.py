@@ -115,7 +115,7 @@ def plan(
     data, mean, cov, rank, kernel, sigma, whiten, standardize, related, inner_kernel, inner_params
         As for `normality_test`.
     method, calibration, n_resamples, landmarks, alpha, nan_policy, rng, checkpoint, **read_options
-        The same.
+        As for `normality_test`.
 
     Returns
     -------

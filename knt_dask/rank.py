@@ -109,7 +109,7 @@ def select_rank(
     kernel, sigma, standardize, related, inner_kernel, inner_params, method, calibration
         As for `normality_test`.
     n_resamples, landmarks, nan_policy, rng, checkpoint, **read_options
-        The same.
+        As for `normality_test`.
 
     Returns
     -------

@@ -66,8 +66,9 @@ def python() -> str:
     for title, names in sections.items():
         lines.append(f"## {title}\n")
         for name in names:
-            options = "    options:\n      members: false\n" if name in _WITHOUT_MEMBERS else ""
-            lines.append(f"::: knt_dask.{name}\n{options}")
+            options = {"heading": f"knt_dask.{name}", "toc_label": name.rpartition(".")[2]}
+            hidden = {"members": False} if name in _WITHOUT_MEMBERS else {}
+            lines.append(f"::: knt_dask.{name}\n    options: {json.dumps(options | hidden)}\n")
     return "\n".join(lines)
 
 
@@ -77,7 +78,7 @@ def report() -> str:
     objects |= {f"`{name}`": part for name, part in schema["properties"].items() if "properties" in part}
     lines = []
     for title, part in objects.items():
-        lines += [f"### {title}\n", "| Field | Type | Meaning |", "|---|---|---|"]
+        lines += [f"### {title}\n", f"{_meaning(part)}\n", "| Field | Type | Meaning |", "|---|---|---|"]
         lines += [f"| `{name}` | {_type(field)} | {_meaning(field)} |" for name, field in part["properties"].items()]
         lines.append("")
     return "\n".join(lines)

@@ -98,7 +98,7 @@ def energy(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "simulation"}
+    calibration
         "simulation" draws the exact null. "asymptotic" draws it at 20 rows per column, at least 500, and
         carries it to n. "auto" does so where that is fewer rows.
     n_resamples, alpha, nan_policy, rng, **read_options

@@ -116,8 +116,8 @@ def henze_zirkler(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "simulation"}
-        The authors' lognormal approximation, or the exact null by simulation. "auto" takes the
+    calibration
+        "asymptotic" is the authors' lognormal approximation, and "simulation" draws the exact null. "auto" takes the
         approximation where it holds the level.
     n_resamples, alpha, nan_policy, rng, **read_options
         As for `knt.normality_test`.

@@ -201,9 +201,9 @@ def mardia(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "corrected", "simulation"}
-        The textbook χ² and normal laws, the same with finite-sample moments, or the exact null by
-        simulation. "auto" takes the first of these that holds the level.
+    calibration
+        "asymptotic" is the textbook χ² and normal laws, "corrected" the same with finite-sample moments, and
+        "simulation" the exact null. "auto" takes the first of these that holds the level.
     n_resamples, alpha, nan_policy, rng, **read_options
         As for `knt.normality_test`.
 

@@ -173,9 +173,9 @@ def random_projection(
     data
         A path, URL, array or table, as for `knt.open_data`, of any shape. It is not whitened, so the
         columns with most variance count most.
-    n_projections : int
+    n_projections
         How many directions to draw from N(0, I).
-    calibration : {"auto", "asymptotic", "simulation"}
+    calibration
         "simulation" draws the exact null, given the projections' correlations. "asymptotic" draws it at
         1,000 rows and carries it to n. "auto" does so past 1,000 rows.
     n_resamples, alpha, nan_policy, rng, **read_options

@@ -32,19 +32,19 @@ class ClassicalResult:
 
     Attributes
     ----------
-    test : str
+    test
         The name of the function that made it.
     statistic, pvalue, alpha, reject
         Large statistics speak against normality, and `reject` is ``pvalue <= alpha``.
-    n, d, n_omitted : int
+    n, d, n_omitted
         Rows used, columns, and rows left out.
-    rank : int or None
+    rank
         The directions in which the rows vary, to which the test was applied. None for random projections.
-    calibration : str
+    calibration
         Where the p-value came from: "asymptotic", "simulation" or, for Mardia, "corrected".
-    n_resamples, seed : int
+    n_resamples, seed
         Null samples drawn, 0 for a formula, and the value of `rng` that repeats them.
-    notices : tuple of str
+    notices
         Choices that were made while reading the data.
     """
 

@@ -42,35 +42,36 @@ def open_data(
 
     Parameters
     ----------
-    path : str, path or array-like
+    path
         A path, glob, fsspec URL or list of paths: Zarr, .npy, .npz, safetensors, .fvecs, .fbin, NetCDF,
         HDF5, Parquet, Delta, Iceberg, Arrow, Lance, CSV, JSON Lines or word vectors. Or a NumPy, Dask, Zarr,
         h5py, xarray, pandas, Polars or Arrow object, or a tensor. An opened source takes only `by`.
-    variable : str, optional
+    variable
         The array to read from a group, such as ``"obsm/X_pca"``, or a table's column of vectors.
         Needed only where there are several.
-    sample_dim : str or int, optional
+    sample_dim
         The name or number of the axis that runs over the rows. The others are flattened into columns.
         By default a dimension called "sample", "obs", "row" or the like is the rows, and one called "feature",
         "column", "d" or the like is not. If that leaves a choice, the first is taken, with a notice.
-    columns : sequence or str, optional
+    columns
         The columns to read: names, positions from 0, or ranges such as ``"0:64"``. If every number given is also
         the name of a column, the numbers are taken as names. In a column of vectors, it picks positions.
-    missing_chunks : {"raise", "fill", "omit"}
-        What an absent Zarr or HDF5 chunk means: an error, the array's fill value, or rows to leave out.
-    storage_options : dict, optional
+    missing_chunks
+        What to do about an absent Zarr or HDF5 chunk: "raise" for an error, "fill" for the array's fill value, or
+        "omit" to leave its rows out.
+    storage_options
         Passed to fsspec. They travel to the workers in the task graph.
-    by : str, path or array-like, optional
+    by
         A label for each row: the name of a column or variable, a file of labels, or the labels themselves, which
         are matched by position. A named column is left out of the numbers. The name may also be that of a coordinate,
         of an array such as ``"obs/cell_type"``, or of a ``key=value`` level of a Parquet folder. Labels are compared
         as text, and null or blank ones are missing. They are read with their rows, except that a separate text,
         Parquet or Arrow file of labels is loaded whole. Giving `by` again replaces the labels.
-    encoding, delimiter : str, optional
+    encoding, delimiter
         Of a text file, and detected if not given. `delimiter` also takes "tab" and "space".
-    decimal : {".", ","}, optional
-        The decimal mark of a CSV file. Detected if not given.
-    header : int, optional
+    decimal
+        The decimal mark of a CSV file, "." or ",". Detected if not given.
+    header
         The line of a CSV file, from 1, that holds the column names, or 0 for none. Detected if not given.
 
     Returns

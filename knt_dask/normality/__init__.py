@@ -79,11 +79,12 @@ def normality_test(
         the data was opened with. By default the rows are taken as independent, with a warning if they seem not to
         be, and False says that they are.
     inner_kernel, inner_params
-        Test the data in a kernel's own space: "rbf", "polynomial", "precomputed", or a callable that takes two
-        batches of objects and returns their Gram block. Parameters have scikit-learn's names and defaults: ``gamma``
-        (1/d), and for "polynomial" ``coef0`` (1) and ``degree`` (3). A callable gets them as keywords. Above 2,000
-        rows, or 5,000 with ``method="exact"``, ``n_components`` rows (512, at most 4,096) are set aside as the basis
-        of Nyström features. Giving ``n_components`` asks for features at any size that leaves 8 rows to test.
+        Test the data in a kernel's own space: "rbf", exp(-γ‖x - y‖²); "polynomial", (γ⟨x, y⟩ + c)^p; "precomputed",
+        if `data` is a Gram matrix; or a callable that takes two batches of objects and returns their Gram block.
+        Parameters have scikit-learn's names and defaults: ``gamma`` (1/d), and for "polynomial" ``coef0`` (1) and
+        ``degree`` (3). A callable gets them as keywords. Above 2,000 rows, or 5,000 with ``method="exact"``,
+        ``n_components`` rows (512, at most 4,096) are set aside as the basis of Nyström features. Giving
+        ``n_components`` asks for features at any size that leaves 8 rows to test.
     method
         "exact" sums over all pairs, in O(n²·(d + n_resamples)). "nystrom" reads the data twice, in
         O(n·d·(d + landmarks)). "auto" is exact up to 20,000 rows.

@@ -38,6 +38,7 @@ def progress_bar() -> Iterator[None]:
     Returns
     -------
     context manager
+        The bar is shown until its block ends.
 
     Examples
     --------

@@ -22,7 +22,10 @@ _POWER_STEPS = 8
 
 
 class MovedColumn(NamedTuple):
-    """A column whose mean or spread differs between a batch and its baseline."""
+    """A column whose mean or spread differs between a batch and its baseline.
+
+    Its two means are `baseline_mean` and `batch_mean`, and its standard deviations `baseline_std` and `batch_std`.
+    """
 
     column: str | int
     """Its name, or its position from 0."""

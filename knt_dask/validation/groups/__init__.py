@@ -40,7 +40,8 @@ class GroupResult:
     adjusted_pvalue
         Holm's adjustment of the p-value, which is that against the tolerance if there is one.
     result
-        The test of the group's rows alone, with no correction. None if it is untested.
+        The test of the group's rows alone, with no correction, and with the `n_resamples` that it records.
+        None if it is untested.
     reason
         Why it is untested.
     departed, damage
