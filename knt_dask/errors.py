@@ -6,15 +6,18 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message names the cause and the fix."""
+    """The data or an option cannot be used. The message names the cause and the fix. It is a `ValueError`."""
 
 
 class TemporaryError(InputError):
-    """A store or a scheduler could not be reached. The same call may succeed later, so it is worth a retry."""
+    """A store or a scheduler could not be reached. The same call may succeed later, so it is worth a retry.
+
+    It is an `InputError` too, so catch it first.
+    """
 
 
 class KntWarning(UserWarning):
-    """Something may make a verdict wrong. The result's `notices` hold the same words."""
+    """Something may make a verdict wrong. The result's `notices` hold the same words. It is a `UserWarning`."""
 
 
 class Doubt(str):

@@ -58,7 +58,7 @@ def open_data(
         the name of a column, the numbers are taken as names. In a column of vectors, it picks positions.
     missing_chunks
         What to do about an absent Zarr or HDF5 chunk: "raise" for an error, "fill" for the array's fill value, or
-        "omit" to leave its rows out.
+        "omit" to leave its rows out, which only Zarr allows.
     storage_options
         Passed to fsspec. They travel to the workers in the task graph.
     by
