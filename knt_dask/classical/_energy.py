@@ -98,7 +98,7 @@ def energy(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "simulation"}
+    calibration
         "simulation" draws the exact null. "asymptotic" draws it at 20 rows per column, at least 500, and
         carries it to n. "auto" does so where that is fewer rows.
     n_resamples, alpha, nan_policy, rng, **read_options
@@ -108,6 +108,11 @@ def energy(
     -------
     ClassicalResult
         The statistic, the p-value and the verdict.
+
+    Notes
+    -----
+    It takes up to 200,000 rows, and past 5,000 rows a rank of up to 250. The asymptotic null is drawn at no more than
+    5,000 rows, then moved to the exact mean at n and rescaled.
 
     Examples
     --------

@@ -116,8 +116,8 @@ def henze_zirkler(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "simulation"}
-        The authors' lognormal approximation, or the exact null by simulation. "auto" takes the
+    calibration
+        "asymptotic" is the authors' lognormal approximation, and "simulation" draws the exact null. "auto" takes the
         approximation where it holds the level.
     n_resamples, alpha, nan_policy, rng, **read_options
         As for `knt.normality_test`.
@@ -126,6 +126,14 @@ def henze_zirkler(
     -------
     ClassicalResult
         The statistic, the p-value and the verdict.
+
+    Notes
+    -----
+    It takes up to 200,000 rows, and past 5,000 rows a rank of up to 24. The approximation needs alpha ≥ 0.01, and
+    either n ≥ 20 with 2 ≤ rank ≤ min(24, √(0.75·n)), or rank 1 with n ≥ 1,000.
+
+    From about 100 columns the statistic rounds to 1, because its sums are below 1e-16. The p-value is computed from
+    their logarithms, so it stays valid.
 
     Examples
     --------

@@ -201,9 +201,9 @@ def mardia(
     ----------
     data
         A path, URL, array or table, as for `knt.open_data`, with more rows than columns.
-    calibration : {"auto", "asymptotic", "corrected", "simulation"}
-        The textbook χ² and normal laws, the same with finite-sample moments, or the exact null by
-        simulation. "auto" takes the first of these that holds the level.
+    calibration
+        "asymptotic" is the textbook χ² and normal laws, "corrected" the same with finite-sample moments, and
+        "simulation" the exact null. "auto" takes the first of these that holds the level.
     n_resamples, alpha, nan_policy, rng, **read_options
         As for `knt.normality_test`.
 
@@ -211,6 +211,15 @@ def mardia(
     -------
     MardiaResult
         The verdict, and the skewness and the kurtosis with their own p-values.
+
+    Notes
+    -----
+    Past 200,000 rows it takes a rank of up to 400, at which a task needs 86 MB, and past 5,000 rows a rank of up to
+    0.75·n. Under a formula the p-value is twice the smaller of the two parts' own.
+
+    - "asymptotic" needs alpha ≥ 0.01, n ≥ 50, and either rank ≤ 4 or n ≥ 10·rank·(rank + 2). At 50 rows it is
+      conservative, where "simulation" uses the whole level.
+    - "corrected" needs n ≥ 500, rank ≤ 0.75·n, and either alpha ≥ 0.01 or n > 5,000.
 
     Examples
     --------

@@ -35,11 +35,13 @@ class GroupResult:
     label, n
         The group's label as text, and its rows.
     status
-        "passed", "failed" or "untested". Only the first makes `passed` true.
+        "passed", "failed" or "untested". Only the first makes `passed` true. A group has failed if its departure or
+        its damage is in `fail_on`.
     adjusted_pvalue
         Holm's adjustment of the p-value, which is that against the tolerance if there is one.
     result
-        The test of the group's rows alone, with no correction. None if it is untested.
+        The test of the group's rows alone, with no correction, and with the `n_resamples` that it records.
+        None if it is untested.
     reason
         Why it is untested.
     departed, damage
