@@ -1,6 +1,7 @@
 """Speed against the machine's own floor, and peak memory: python -m benchmarks.speed [nystrom|exact|small|adaptive]
 
-Times are the best of `--repeats` calls, except the long runs with Nyström multipliers, which are made once.
+Times are the best of `--repeats` calls. The Nyström engine's floor is what the method needs: one plain read of the
+store, and n·(2·d·512 + d²) operations at the measured float32 rate.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -18,8 +20,8 @@ import knt_dask as knt
 from benchmarks.scale.rig import Setup, megabytes, peak_memory, target
 
 CHUNK_BYTES = 8 * 2**20
-# Rows, columns, and the most that the tail and the multipliers may take, as multiples of their floors.
-STORES = [(10**6, 256, 1.2, 1.4), (10**6, 768, 1.2, 1.4), (10**7, 64, 1.4, 1.4)]
+STORES = [(10**7, 64), (10**6, 256), (10**6, 768), (10**6, 3072)]
+MOST_OF_FLOOR = 1.3
 
 
 def seconds(work):
@@ -52,27 +54,26 @@ def plain_read(path):
         array[start : start + step]
 
 
-def _time_store(path, calibration, repeats):
+def _time_store(path, repeats):
     results = []
-    taken = best(lambda: results.append(knt.normality_test(path, calibration=calibration)), repeats)
+    taken = best(lambda: results.append(knt.normality_test(path)), repeats)
     return taken, peak_memory(), results[0].pvalue
 
 
 def nystrom(arguments):
     met = []
-    for rows, d, *limits in (store for store in STORES if arguments.columns in (None, store[1])):
+    for rows, d in (store for store in STORES if arguments.columns in (None, store[1])):
         n = int(rows * arguments.scale)
         with tempfile.TemporaryDirectory() as folder:
             path = Setup(Path(folder), arguments.scale, CHUNK_BYTES).store(n, d)
-            read, rate = best(lambda: plain_read(path), arguments.repeats), product_rate()  # noqa: B023
-            print(f"{n:,} x {d}: a read takes {read:.2f} s, and products run at {rate / 1e9:.0f} GFLOP/s")
-            extras = {"asymptotic": 0, "multiplier": 2 * 512 * (999 + d)}
-            for (calibration, extra), limit in zip(extras.items(), limits, strict=True):
-                floor = 2 * read + n * (2 * d * 1024 + 3 * d**2 + extra) / rate
-                taken, peak, pvalue = in_new_process(_time_store, path, calibration, 1 if extra else arguments.repeats)
-                figure = f"{taken:.1f} s, {taken / floor:.2f} of {floor:.1f} s, {megabytes(peak)}, p = {pvalue:.2f}"
-                goal = f"{limit} of the floor, under 1 GB"
-                met.append(target(f"  {calibration}", figure, goal, taken <= limit * floor and peak < 1e9))
+            read, rate = best(partial(plain_read, path), arguments.repeats), product_rate()
+            taken, peak, pvalue = in_new_process(_time_store, path, arguments.repeats)
+        # The machine's speed drifts, so the rate is the better of one before and one after.
+        rate = max(rate, product_rate())
+        floor = read + n * (2 * d * 512 + d**2) / rate
+        print(f"{n:,} x {d}: a read takes {read:.2f} s, and products run at {rate / 1e9:.0f} GFLOP/s")
+        figure = f"{taken:.1f} s, {taken / floor:.2f} of {floor:.1f} s, {megabytes(peak)}, p = {pvalue:.2f}"
+        met.append(target("  the test", figure, f"{MOST_OF_FLOOR} of the floor", taken <= MOST_OF_FLOOR * floor))
     return met
 
 

@@ -110,7 +110,7 @@ class LandmarkKernel:
 
 
 class QuadraticForm:
-    """xᵀAx for a positive semi-definite A, through a triangular factor taken in strips."""
+    """xᵀAx for a positive semi-definite A, through a triangular factor."""
 
     def __init__(self, basis: Array | None, weights: Array, dtype: Any) -> None:
         self._diagonal: Array | None = None
@@ -118,8 +118,7 @@ class QuadraticForm:
         if basis is None or np.ptp(weights) == 0:
             self._diagonal = weights.astype(dtype)
             return
-        lower = lower_root(basis * np.sqrt(weights))
-        width = max(64, len(weights) // 6)
+        lower, width = lower_root(basis * np.sqrt(weights)), max(64, len(weights) // 6)
         self._strips = [
             (start, lower[start:, start : start + width].astype(dtype, order="C"))
             for start in range(0, len(weights), width)

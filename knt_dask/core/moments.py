@@ -37,8 +37,10 @@ class Moments(NamedTuple):
         # Any point near the mean serves as origin, and this one makes a constant column exactly zero.
         spread = rows[np.flatnonzero(counted)[:: max(1, n // 256)]].astype(np.float64)
         origin = (spread[0] + (spread - spread[0]).mean(axis=0)).astype(dtype)
-        total, scatter = np.zeros(d), np.zeros((d, d))
+        total, scatter = np.zeros(d), np.empty((d, d))
         step = min(len(rows), TILE_ROWS if d < _WIDE_COLUMNS else 2 * TILE_ROWS)
+        if in_long_pass():
+            step = -(-len(rows) // round(len(rows) / step))  # no short last tile, which would cost as much in sums
         buffer, product = _ROWS((step, d), dtype), _PRODUCT((d, d), dtype)
         ones = np.ones(step, dtype)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -47,7 +49,8 @@ class Moments(NamedTuple):
                 centred = np.subtract(tile, origin, out=buffer[: len(tile)])
                 centred[~counted[start : start + step]] = 0
                 total += ones[: len(tile)] @ centred
-                scatter += np.matmul(centred.T, centred, out=product)
+                np.matmul(centred.T, centred, out=product)
+                np.add(scatter if start else 0, product, out=scatter)
             if dtype == np.float32 and not _SINGLE_SQUARES[0] < scatter.trace() < _SINGLE_SQUARES[1]:
                 return cls.of(rows, skip=skip)
             for strip in _strips(d):
