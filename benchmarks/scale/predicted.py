@@ -9,6 +9,8 @@ from benchmarks.simulate import table_head, table_row
 CASES = [
     (1e6, 64, {}),
     (1e5, 768, {}),
+    (1.5e5, 1536, {}),
+    (3e5, 256, {"sigma": "adaptive"}),
     (2e4, 3072, {"method": "nystrom"}),
     (5e4, 128, {"calibration": "multiplier", "n_resamples": 9999}),
     (6e3, 768, {"method": "exact"}),

@@ -22,6 +22,6 @@ def run(setup):
     met = []
     for method, (one, two, threads) in seconds.items():
         gain, overhead = one / two, two / threads
-        met.append(target(f"{method}, one worker's time over two's", f"{gain:.2f}", "at least 1.7", gain >= 1.7))
+        met.append(target(f"{method}, one worker's time over two's", f"{gain:.2f}", "at least 1.8", gain >= 1.8))
         met.append(target(f"{method}, two workers' over threads'", f"{overhead:.2f}", "at most 1.25", overhead <= 1.25))
     return all(met)

@@ -5,7 +5,8 @@
 
 from knt_dask import limits
 from knt_dask.core.compiled import REPLICATE_BYTES, is_long
-from knt_dask.core.moments import TILE_ROWS, MomentsFold
+from knt_dask.core.moments import TILE_ROWS, MomentsFold, batch_rows
+from knt_dask.core.sampling import sample_stride
 from knt_dask.normality.choice import tail_rows
 from knt_dask.normality.exact import FIRST_RANKS, GramFold
 from knt_dask.normality.exact.sweep import Sweep
@@ -32,7 +33,7 @@ def predict(table: Table, request: Request, method: str) -> Costs:
         m, views = request.landmarks, 1 + request.adaptive
         steps = [_moments(table, request, single=single_moments(request)), _landmarks(table, request)]
         client = 8 * (_algebra_cells(request, d) + 5 * views * m * d + 4 * m**2) + 4 * steps[1].state
-        return Costs(steps, client, _seconds(6 * d**3 + 4 * m * d**2 + 2 * m**3), PROCESS_BYTES + _NUMBA_BYTES)
+        return Costs(steps, client, _seconds(10 * d**3 + 4 * m * d**2 + 2 * m**3), PROCESS_BYTES + _NUMBA_BYTES)
     wide = d > n and request.null.fits_covariance
     rank = n if wide else d
     steps = [_gram(table) if wide else _moments(table, request, single=False), _sweep(table, request, rank, wide)]
@@ -69,14 +70,21 @@ def _pass(table: Table, label: str, seconds: float, *, work: int, state: int, sh
 
 
 def _moments(table: Table, request: Request, *, single: bool) -> Step:
-    n, d = table.n_rows, table.n_columns * request.null.fits_covariance
-    speed = 2 if single and table.source.dtype.itemsize == 4 else 1
-    return _pass(table, MomentsFold.label, _seconds(n * d**2 / speed), work=8 * min(n, TILE_ROWS) * d, state=8 * d**2)
+    n, d, size = table.n_rows, table.n_columns * request.null.fits_covariance, table.source.dtype.itemsize
+    speed = 2 if single and size == 4 else 1
+    # Blocks that wait are there twice while they are joined.
+    work = 8 * min(n, TILE_ROWS) * d + table.is_long * batch_rows(d) * d * (2 * size + 8 // speed)
+    return _pass(table, MomentsFold.label, _seconds(n * d**2 / speed), work=work, state=8 * d**2)
+
+
+def _stride(n: int, request: Request) -> int:
+    """A given σ may be so large that every row is needed."""
+    return sample_stride(n) if request.may_sample and request.sigma is None else 1
 
 
 def _landmarks(table: Table, request: Request) -> Step:
     n, d, m = table.n_rows, table.n_columns, request.landmarks
-    views, nulls = 1 + request.adaptive, max(1, len(request.ranks))
+    views, nulls, stride = 1 + request.adaptive, max(1, len(request.ranks)), _stride(n, request)
     by_default = request.adaptive or (n < tail_rows(d) and not request.ranks)
     multiplies = by_default if request.calibration == "auto" else request.calibration == "multiplier"
     replicates, responses = multiplies * request.n_resamples, multiplies * views * nulls
@@ -84,10 +92,19 @@ def _landmarks(table: Table, request: Request) -> Step:
     per_row = (
         views * d * m + responses * (d + replicates) * m / 2 + (2 * d**2 if request.needs_eigenbasis else d**2 / 2)
     )
+    per_row += request.adaptive * 2 * d * (d + replicates)
+    seconds = _seconds(n * per_row, n * m * views) / stride
     work = BATCH_ROWS * (20 * d + 2 * m * (1 + responses) + 5 * min(replicates, 8 * REPLICATE_BYTES))
     shared = 8 * d**2 + (12 * views + 2 * responses) * m * d
     state = 8 * views * m + 2 * responses * replicates * m
-    return _pass(table, LandmarkFold.label, _seconds(n * per_row, n * m * views), work=work, state=state, shared=shared)
+    if stride > 1:
+        # Every row meets the basis, and the sample has moments of its own.
+        per_row = views * d * m / 2 + (2 * request.whiten + request.adaptive / 2 + 1 / (2 * stride)) * d**2
+        seconds += _seconds(n * per_row, n * views * (m / 2 + 2 * d * request.adaptive))
+    if request.may_sample and sample_stride(n) > 1:
+        work, shared = work + 16 * BATCH_ROWS * d, shared + 6 * views * m * d + 8 * d**2 * request.adaptive
+        state += 8 * d**2 * request.null.fits_covariance
+    return _pass(table, LandmarkFold.label, seconds, work=work, state=state, shared=shared)
 
 
 def _gram(table: Table) -> Step:

@@ -264,5 +264,10 @@ class Request:
         return self.whiten or self.adaptive or bool(self.ranks)
 
     @property
+    def may_sample(self) -> bool:
+        """Whether a sample of a long table will do for the probes and the multipliers."""
+        return self.calibration != "multiplier"
+
+    @property
     def sigma_follows_data(self) -> bool:
         return (self.sigma is None or self.standardize) and self.null.fits_covariance and not self.whiten

@@ -40,7 +40,7 @@ def nystrom_test(n_rows: int, request: Request, *, may_sample: bool = True) -> A
     """One outcome, or one for each of `request.ranks`, computed as they are asked for."""
     held = HeldOut(sample_positions(request.seed, "landmarks", n_rows, request.landmarks))
     first = yield MomentsFold(held, single=single_moments(request), fit=request.null.fits_covariance)
-    engine = _Engine(request, held, first, may_sample=may_sample and request.calibration != "multiplier")
+    engine = _Engine(request, held, first, may_sample=may_sample and request.may_sample)
     return engine.outcomes((yield from engine.second_pass()))
 
 

@@ -73,7 +73,7 @@ class ClusterFold(Fold[ClusterSums]):
     label = "Variation between related rows"
 
     def chunk(self, block: Block) -> ClusterSums:
-        return ClusterSums.of(block.values, self.clustering.of_rows(block), self.features, _TILE_ROWS)
+        return ClusterSums.of(block.values, self.clustering.of_rows(block), self.features.__call__, _TILE_ROWS)
 
 
 class ReachFold(ClusterFold):
