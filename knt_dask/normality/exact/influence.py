@@ -1,6 +1,8 @@
 """Tiles of the influence kernel H(x, y) = k(x, y) - F(x, y) - F(y, x) + Q(x, y)."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,54 +10,88 @@ import numpy as np
 from knt_dask.core.arrays import Array, Buffer
 from knt_dask.core.compiled import fused_loops
 from knt_dask.core.kernel_mean import KernelMean
-from knt_dask.core.kernels import squared_norms
 
 # Small enough to stay in cache from one step to the next, large enough that threads seldom meet at the GIL.
 _TILE_ROWS = 192
 _TILE_COLUMNS = 384
-_TILES = Buffer()
+# How many times float32's own rounding the error of H may be, relative to the spread of H.
+_MOST_MAGNIFICATION = 30
+_MOST_SINGLE_TRACE = 100
+_TILES, _SQUARES, _INNER, _RESTS, _LEFT_RESTS, _RIGHT_ROWS = (Buffer() for _ in range(6))
 
 
 class Factors:
-    """Rows, extended so that each part of a tile is one matrix product."""
+    """Rows, and the terms of H that depend on one row each."""
 
     def __init__(self, kernel_mean: KernelMean, rows: Array) -> None:
-        n, d = rows.shape
-        self.fitted = kernel_mean.fits_covariance
-        self.null_means = kernel_mean.at(rows)
+        self.kernel_mean, self.rows, self.fitted = kernel_mean, rows, kernel_mean.fits_covariance
+        variances, slopes, (cross, own_weights) = kernel_mean.variances, kernel_mean.slopes, kernel_mean.pair_weights
+        damping, norm, ones = kernel_mean.kernel.damping, kernel_mean.squared_norm, np.ones(len(rows))
+        # One product gives every weighted length, since each pair of panels takes them anew.
+        weights = [np.ones(len(variances)), kernel_mean.decay, slopes, own_weights]
+        weights += [slopes**2 * variances / 2, cross**2 * variances / 2]
+        squares = np.square(rows, out=_SQUARES(rows.shape, np.float64))
+        norms, decayed, sloped, own_lengths, curvature, pair_curvature = np.array(weights) @ squares.T
+        self.own = -damping * norms
+        self.null_means = np.exp(kernel_mean.log_peak - decayed)
         self.half_means = self.null_means / 2
-        self._self_kernel = kernel_mean.kernel.diagonal(rows)
-        own = -kernel_mean.kernel.damping * squared_norms(rows)
-        self.right = np.column_stack([rows, np.ones(n), own])
-        self.left = np.zeros((3 if self.fitted else 1, n, d + 2))
-        self.left[0] = np.column_stack([rows, own, np.ones(n)])
-        norm = kernel_mean.squared_norm
         if not self.fitted:
             single = norm / 2 - self.null_means
-            self.separable_left = np.column_stack([single, np.ones(n)])
-            self.separable_right = np.column_stack([np.ones(n), single])
+            self.separable_left, self.separable_right = np.array([single, ones]), np.array([ones, single])
             return
-        variances, (cross, own_weights) = kernel_mean.variances, kernel_mean.pair_weights
-        self.left[1, :, :d] = rows * kernel_mean.slopes
-        self.left[2, :, :d] = rows * cross
-        self.left[1:, :, d] = kernel_mean.fits_mean
-        self.left[2] *= math.sqrt(norm / 2)
-        squares, scale_response = rows**2, kernel_mean.scale_response(rows)
-        shift = own_weights @ variances - squares @ own_weights
+        scale_response, shift = damping * (sloped - slopes @ variances), own_weights @ variances - own_lengths
         constant = kernel_mean.base / 2 + np.sum((cross * variances) ** 2) / 4
-        single = norm * (constant + shift - squares @ (cross**2 * variances) / 2)
-        single -= self.null_means * (kernel_mean.base - kernel_mean.curvature(rows))
-        self.separable_left = np.column_stack([single, np.ones(n), scale_response, self.null_means, norm * shift])
-        self.separable_right = np.column_stack([np.ones(n), single, self.null_means, scale_response, shift])
+        single = norm * (constant + shift - pair_curvature) - self.null_means * (kernel_mean.base - curvature)
+        self.separable_left = np.array([single, ones, scale_response, self.null_means, norm * shift])
+        self.separable_right = np.array([ones, single, self.null_means, scale_response, shift])
 
     def __len__(self) -> int:
-        return len(self.right)
+        return len(self.rows)
+
+    @cached_property
+    def left(self) -> Array:
+        """The rows, extended so that log k and each fitted product is one matrix product with `right`."""
+        (n, d), null = self.rows.shape, self.kernel_mean
+        left = np.zeros((3 if self.fitted else 1, n, d + 2))
+        left[0, :, :d], left[0, :, d], left[0, :, d + 1] = self.rows, self.own, 1
+        if self.fitted:
+            np.multiply(self.rows, _fitted_weights(null)[:, None], out=left[1:, :, :d])
+            left[1:, :, d] = null.fits_mean
+            left[2] *= math.sqrt(null.squared_norm / 2)
+        return left
+
+    @cached_property
+    def right(self) -> Array:
+        return np.column_stack([self.rows, np.ones(len(self)), self.own])
 
     def diagonal(self) -> Array:
         """H(x, x)."""
-        inner = np.einsum("sij,ij->si", self.left, self.right)
-        values = self._self_kernel + np.einsum("ij,ij->i", self.separable_left, self.separable_right)
-        return values - self.null_means * inner[1] ** 2 + inner[2] ** 2 if self.fitted else values
+        null = self.kernel_mean
+        values = null.kernel.diagonal(self.rows) + np.einsum("ij,ij->j", self.separable_left, self.separable_right)
+        if not self.fitted:
+            return values
+        response, both = _fitted_weights(null) @ np.square(self.rows).T + null.fits_mean
+        return values - self.null_means * response**2 + null.squared_norm / 2 * both**2
+
+
+def _fitted_weights(null: KernelMean) -> Array:
+    """Those of the inner products in F and in Q."""
+    return np.array([null.slopes, null.pair_weights[0]])
+
+
+def split_weights(null: KernelMean) -> tuple[Array, Array]:
+    """Each fitted product as a multiple of x·y, which the kernel needs in float64 anyway, and a small rest.
+
+    The weights of the rests are float32 where their rounding is far below the spread of H. That spread is of third
+    order in the variances, so a small σ takes float64. So does a σ at which rows might leave float32's range.
+    """
+    weights, trace = _fitted_weights(null), float(null.variances.sum())
+    shares = null.variances / trace
+    multiples = weights @ shares**2 / (shares @ shares)
+    rests = weights - multiples[:, None]
+    error, signal = np.linalg.norm(rests * shares), trace * trace * np.linalg.norm(shares) ** 3
+    single = trace < _MOST_SINGLE_TRACE and error < _MOST_MAGNIFICATION * signal
+    return multiples, rests.astype(np.float32 if single else np.float64)
 
 
 class KernelSums(NamedTuple):
@@ -70,35 +106,57 @@ class KernelSums(NamedTuple):
 def fill_influence(left: Factors, right: Factors, out: Array | None, long: bool = False) -> KernelSums:
     """Write H into `out` (rows of `left` by rows of `right`) and sum the kernel. None asks for the sums alone.
 
-    Tiles are formed in float64. Where both sides are one object, only pairs above the diagonal count, and
-    the rest of `out` is zero. A `long` job takes the compiled loop where there is one.
+    The kernel is float64, and so is the sum that gives H. Where both sides are one object, only pairs above the
+    diagonal count, and the rest of `out` is zero. A `long` job takes the compiled loop where there is one.
     """
+    if out is not None and left is right:
+        out[:] = 0
+    if out is not None and long and left.fitted and fused_loops():
+        return _fill_compiled(left, right, out)
     by_row, by_column, sums = np.zeros(len(left)), np.zeros(len(right)), np.zeros(2)
     parts = len(left.left) if out is not None else 1
-    fused = fused_loops() if long and parts == 3 else None
-    for top in range(0, len(left), _TILE_ROWS):
-        rows = slice(top, top + _TILE_ROWS)
+    for rows, strips in _tiles(left, right):
         stacked = left.left[:parts, rows].reshape(-1, left.left.shape[2])
-        first = top if left is right else 0
-        if out is not None:
-            out[rows, :first] = 0
-        for start in range(first, len(right), _TILE_COLUMNS):
-            columns = slice(start, start + _TILE_COLUMNS)
-            width = min(_TILE_COLUMNS, len(right) - start)
+        for columns in strips:
+            width = columns.stop - columns.start
             tiles = _TILES((parts + 2, len(stacked) // parts, width), np.float64)
-            np.matmul(left.separable_left[rows], right.separable_right[columns].T, out=tiles[1])
+            np.matmul(left.separable_left[:, rows].T, right.separable_right[:, columns], out=tiles[1])
             np.matmul(stacked, right.right[columns].T, out=tiles[2:].reshape(-1, width))
-            operands = (
-                tiles,
-                left.half_means[rows],
-                right.half_means[columns],
-                by_row[rows],
-                by_column[columns],
-            )
-            on_diagonal = left is right and start == top
-            sums += fused.finish_influence(*operands) if fused and not on_diagonal else _finish(*operands, on_diagonal)
+            on_diagonal = left is right and columns.start == rows.start
+            halves = left.half_means[rows], right.half_means[columns]
+            sums += _finish(tiles, *halves, by_row[rows], by_column[columns], on_diagonal)
             if out is not None:
                 out[rows, columns] = tiles[0]
+    return KernelSums(by_row, by_column, *sums.tolist())
+
+
+def _tiles(left: Factors, right: Factors) -> Iterator[tuple[slice, list[slice]]]:
+    for top in range(0, len(left), _TILE_ROWS):
+        starts = range(top if left is right else 0, len(right), _TILE_COLUMNS)
+        columns = [slice(start, min(start + _TILE_COLUMNS, len(right))) for start in starts]
+        yield slice(top, min(top + _TILE_ROWS, len(left))), columns
+
+
+def _fill_compiled(left: Factors, right: Factors, out: Array) -> KernelSums:
+    from knt_dask.normality.exact.fused import finish_tile
+
+    null, d = left.kernel_mean, left.rows.shape[1]
+    multiples, weights = split_weights(null)
+    constants = (*multiples.tolist(), float(null.fits_mean), null.squared_norm / 2)
+    right_rows = _RIGHT_ROWS(right.rows.shape, weights.dtype)
+    right_rows[:] = right.rows
+    terms = np.vstack([left.separable_left, left.own]), np.vstack([right.separable_right, right.own])
+    by_row, by_column, sums = np.zeros(len(left)), np.zeros(len(right)), np.zeros(2)
+    for rows, strips in _tiles(left, right):
+        height = rows.stop - rows.start
+        stacked = np.multiply(left.rows[rows], weights[:, None], out=_LEFT_RESTS((2, height, d), weights.dtype))
+        for columns in strips:
+            width = columns.stop - columns.start
+            inner = np.matmul(left.rows[rows], right.rows[columns].T, out=_INNER((height, width), np.float64))
+            rests = _RESTS((2, height, width), weights.dtype)
+            np.matmul(stacked.reshape(-1, d), right_rows[columns].T, out=rests.reshape(-1, width))
+            corner = rows.start, columns.start
+            sums += finish_tile(inner, rests, constants, *terms, corner, left is right, out, by_row, by_column)
     return KernelSums(by_row, by_column, *sums.tolist())
 
 
