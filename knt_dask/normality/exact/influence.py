@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from knt_dask.core.arrays import Array, Buffer
 from knt_dask.core.compiled import fused_loops
@@ -79,10 +80,10 @@ def _fitted_weights(null: KernelMean) -> Array:
     return np.array([null.slopes, null.pair_weights[0]])
 
 
-def split_weights(null: KernelMean) -> tuple[Array, Array]:
+def split_weights(null: KernelMean, dtype: DTypeLike) -> tuple[Array, Array]:
     """Each fitted product as a multiple of x·y, which the kernel needs in float64 anyway, and a small rest.
 
-    The weights of the rests are float32 where their rounding is far below the spread of H. That spread is of third
+    The weights of the rests take the `dtype` of H where float32's rounding is far below its spread. That is of third
     order in the variances, so a small σ takes float64. So does a σ at which rows might leave float32's range.
     """
     weights, trace = _fitted_weights(null), float(null.variances.sum())
@@ -91,7 +92,7 @@ def split_weights(null: KernelMean) -> tuple[Array, Array]:
     rests = weights - multiples[:, None]
     error, signal = np.linalg.norm(rests * shares), trace * trace * np.linalg.norm(shares) ** 3
     single = trace < _MOST_SINGLE_TRACE and error < _MOST_MAGNIFICATION * signal
-    return multiples, rests.astype(np.float32 if single else np.float64)
+    return multiples, rests.astype(dtype if single else np.float64)
 
 
 class KernelSums(NamedTuple):
@@ -141,7 +142,7 @@ def _fill_compiled(left: Factors, right: Factors, out: Array) -> KernelSums:
     from knt_dask.normality.exact.fused import finish_tile
 
     null, d = left.kernel_mean, left.rows.shape[1]
-    multiples, weights = split_weights(null)
+    multiples, weights = split_weights(null, out.dtype)
     constants = (*multiples.tolist(), float(null.fits_mean), null.squared_norm / 2)
     right_rows = _RIGHT_ROWS(right.rows.shape, weights.dtype)
     right_rows[:] = right.rows
