@@ -1,4 +1,7 @@
-"""False alarms on Gaussian data at α = 0.05: python -m benchmarks.level [defaults|options|adaptive|units|close]"""
+"""False alarms on Gaussian data at α = 0.05.
+
+python -m benchmarks.level [defaults|options|adaptive|units|close|mixing]
+"""
 
 import argparse
 import re
@@ -113,12 +116,23 @@ def close_cases():
     ]
 
 
+def mixing_cases():
+    """The rotation test by cheap rotations, at its smallest sizes. With 143 rows the most sit out a round."""
+    return [
+        Case(143, 300, "flat", 1000),
+        Case(128, 300, "1/k", 1000, "known mean"),
+        Case(143, 100, "1/k", 1000, options={"whiten": True}),
+        Case(128, 200, "flat", 1000, options={"kernel": "exponential"}),
+    ]
+
+
 SUITES = {
     "defaults": default_cases,
     "options": option_cases,
     "adaptive": adaptive_cases,
     "units": unit_cases,
     "close": close_cases,
+    "mixing": mixing_cases,
 }
 
 

@@ -9,9 +9,10 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.conditional import statistic_mean
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.kernels import squared_norms
-from knt_dask.core.spectrum import decompose, gram_coordinates, numerical_rank
+from knt_dask.core.spectrum import Frame, decompose, gram_coordinates, numerical_rank
 from knt_dask.core.sphere import FEWEST_DIMENSIONS
 from knt_dask.core.streams import generator, haar_frame
+from knt_dask.normality.mixing import Mixing, is_worth_mixing, mixing_stage
 from knt_dask.normality.options import Request
 from knt_dask.normality.views import Views
 from knt_dask.runtime.stage import replicate_stage
@@ -23,10 +24,14 @@ _WANTED_JOBS = 256
 STRIP_ROWS = 64
 
 
-def rotation_replicates(table: Table, request: Request, views: Views, nulls: list[KernelMean]) -> Array:
+def rotation_replicates(table: Table, request: Request, frame: Frame, views: Views, nulls: list[KernelMean]) -> Array:
     """Views by replicates. `nulls` holds each kernel view's kernel mean."""
     nulls = [_supported(null, table.n_rows) for null in nulls]
-    return _replicates(table, request, "rotation", partial(_rotated, views, nulls), len(nulls[0].variances))
+    rank = len(nulls[0].variances)
+    if nulls[0].fits_covariance and is_worth_mixing(table.n_rows, rank):
+        mixing = Mixing(frame, views, nulls, request.seed)
+        return table.run(mixing_stage(LABELS["rotation"], table, mixing, job_spans(request.n_resamples)))
+    return _replicates(table, request, "rotation", partial(_rotated, views, nulls), rank)
 
 
 def parametric_replicates(table: Table, request: Request, null: KernelMean) -> Array:
@@ -45,9 +50,12 @@ def _supported(null: KernelMean, n: int) -> KernelMean:
 def stack_spans(n_resamples: int, n: int, rank: int) -> tuple[int, list[range]]:
     """The replicates in a stack, which has one random stream, and the stacks of each job."""
     size = max(1, _STACK_CELLS // (n * max(STRIP_ROWS, rank)))
-    stacks = range(-(-n_resamples // size))
-    per_job = max(4, -(-len(stacks) // _WANTED_JOBS))
-    return size, [stacks[start : start + per_job] for start in stacks[::per_job]]
+    return size, job_spans(-(-n_resamples // size))
+
+
+def job_spans(count: int) -> list[range]:
+    per_job = max(4, -(-count // _WANTED_JOBS))
+    return [range(count)[start : start + per_job] for start in range(0, count, per_job)]
 
 
 def _replicates(table: Table, request: Request, calibration: str, draw: Callable[..., Array], rank: int) -> Array:

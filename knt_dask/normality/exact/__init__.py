@@ -201,7 +201,7 @@ class _Engine:
     ) -> list[Array]:
         nulls = [gram.kernel_mean for gram in grams]
         if choice.calibration == "rotation":
-            return list(rotation_replicates(self.table, self.request, self.views, nulls))
+            return list(rotation_replicates(self.table, self.request, self.frame, self.views, nulls))
         if choice.calibration == "parametric":
             return list(parametric_replicates(self.table, self.request, nulls[0]))
         assert swept.multiplied_rows is not None
