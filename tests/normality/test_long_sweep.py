@@ -5,6 +5,8 @@ import pytest
 
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.kernels import KERNELS
+from knt_dask.core.streams import Multipliers, signs
+from knt_dask.normality.exact.fused_signs import quadratic_forms
 from knt_dask.normality.exact.influence import Factors, fill_influence, split_weights
 
 SPECTRA = {"flat": np.linspace(1.2, 0.8, 64), "1/k": 1 / np.arange(1, 65), "mixed units": 1e-4 ** (np.arange(64) % 5)}
@@ -43,3 +45,14 @@ def test_compiled_tiles_match_those_in_float64(spectrum, narrowing, kernel, fits
 @pytest.mark.parametrize(("narrowing", "dtype"), [(1e-3, np.float64), (1, np.float32), (1e3, np.float64)])
 def test_extreme_bandwidths_take_float64(narrowing, dtype):
     assert split_weights(null_of("1/k", narrowing), np.float32)[1].dtype == dtype
+
+
+@pytest.mark.parametrize(
+    ("shape", "upper"), [((1, 1), False), ((64, 32), False), ((75, 101), False), ((101, 3), False), ((99, 99), True)]
+)
+def test_forms_by_tables_match_the_products(shape, upper):
+    tile = np.random.default_rng(0).standard_normal(shape, np.float32)
+    tile = np.triu(tile, 1) if upper else tile
+    top, side = Multipliers(0, 72).bits(0, shape[0]), Multipliers(0, 72).bits(500, shape[1])
+    expected = np.einsum("ib,ij,jb->b", signs(top, 72).astype(float), tile, signs(side, 72))
+    np.testing.assert_allclose(quadratic_forms(tile, top, side, upper), expected, atol=1e-4)

@@ -1,4 +1,4 @@
-"""The exact engine's compiled loop. Importing it loads Numba, so only long jobs do."""
+"""The exact engine's compiled loops. Importing them loads Numba, so only long jobs do."""
 
 import math
 from functools import partial
@@ -12,6 +12,18 @@ from knt_dask.core.fused import _compiled
 _ROUNDER = 1.5 * 2**52 + 1023
 # Taylor's series, highest power first. On |r| ≤ log(2)/2 its remainder is below float64's rounding.
 _SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+
+
+@_compiled
+def exp(x: float) -> float:
+    """Unlike the library's, a loop over this one is vectorised."""
+    x = x if x > -708 else -708.0
+    x = x if x < 710 else 710.0
+    twos = np.rint(x * (1 / math.log(2)))
+    r, series = x - twos * math.log(2), 0.0
+    for coefficient in _SERIES:
+        series = series * r + coefficient
+    return series * np.int64(np.float64(twos + _ROUNDER).view(np.int64) << 52).view(np.float64)
 
 
 @partial(_compiled, liberties=("reassoc",))
@@ -47,13 +59,7 @@ def finish_tile(
         # Two loops, since one over so many arrays is not vectorised.
         for j in range(len(products)):
             log = products[j] + own + owns[j]
-            x = log if log > -708 else -708.0
-            x = x if x < 710 else 710.0
-            twos = np.rint(x * (1 / math.log(2)))
-            r, series = x - twos * math.log(2), 0.0
-            for coefficient in _SERIES:
-                series = series * r + coefficient
-            kernel = series * np.int64(np.float64(twos + _ROUNDER).view(np.int64) << 52).view(np.float64)
+            kernel = exp(log)
             kernels[j] = kernel
             totals[j] += kernel
             total += kernel

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array, Buffer
-from knt_dask.core.compiled import REPLICATE_BYTES, is_long, signed_sums
+from knt_dask.core.compiled import REPLICATE_BYTES, fused_loops, is_long, signed_sums
 from knt_dask.core.folds import Block, HeldOut, add
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.kernels import squared_norms
@@ -19,6 +19,8 @@ from knt_dask.runtime.panels import UNIT_ROWS, sweep_pairs
 from knt_dask.runtime.table import Table
 
 _STRIP_COLUMNS = 384
+# With fewer replicates, making the tables costs more than they save.
+_FEWEST_BYTES_FOR_TABLES = 24
 _STRETCH = 1e-7
 _TILE = Buffer()
 
@@ -149,15 +151,24 @@ def _gram_sums(sweep: Sweep, gram: Gram, earlier: Block, later: Block | None) ->
 
 
 def _quadratic_forms(tile: Array, top_bits: Array, side_bits: Array, *, upper: bool, long: bool) -> Array:
-    """An `upper` tile is zero below its diagonal, which strips of columns skip."""
-    forms = np.zeros(8 * top_bits.shape[1])
-    width = _STRIP_COLUMNS if upper else tile.shape[1]
+    forms, of_group = np.zeros(8 * top_bits.shape[1]), _multiplied_forms
+    if long and top_bits.shape[1] >= _FEWEST_BYTES_FOR_TABLES and fused_loops():
+        from knt_dask.normality.exact.fused_signs import quadratic_forms
+
+        of_group = quadratic_forms
     for byte in range(0, top_bits.shape[1], REPLICATE_BYTES):
         group = slice(byte, byte + REPLICATE_BYTES)
-        for start in range(0, tile.shape[1], width):
-            rows, columns = slice(start + width if upper else None), slice(start, start + width)
-            product = signed_sums(top_bits[rows, group], tile[rows, columns], long)
-            forms[8 * byte : 8 * group.stop] += np.vecdot(product, transposed_signs(side_bits[columns, group]))
+        forms[8 * byte : 8 * group.stop] = of_group(tile, top_bits[:, group], side_bits[:, group], upper)
+    return forms
+
+
+def _multiplied_forms(tile: Array, top_bits: Array, side_bits: Array, upper: bool) -> Array:
+    """An `upper` tile is zero below its diagonal, which strips of columns skip."""
+    forms, width = np.zeros(8 * top_bits.shape[1]), _STRIP_COLUMNS if upper else tile.shape[1]
+    for start in range(0, tile.shape[1], width):
+        rows, columns = slice(start + width if upper else None), slice(start, start + width)
+        product = signed_sums(top_bits[rows], tile[rows, columns], long=False)
+        forms += np.vecdot(product, transposed_signs(side_bits[columns]))
     return forms
 
 
