@@ -9,11 +9,13 @@ however little the rotations mix (Besag and Clifford, 1989). That they mix well 
 import uuid
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from knt_dask.core.arrays import Array, Buffer
+from knt_dask.core.compiled import fused_loops, is_long
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import generator
@@ -32,40 +34,61 @@ _FEWEST_FACTORING_OPERATIONS = 2**20
 _PILOT_DRAWS = 4
 # Of float32, as a share of the replicates' spread. Even as a bias it would move a level of 5% by only 0.05%.
 _MOST_ERROR = 5e-3
-_GATHERED, _TURNED, _HALF_TURNED, _PRODUCTS, _EXPONENTS = (Buffer() for _ in range(5))
+_SUM_KEEPING_CORE = 0.5 - np.eye(4)
+_SUM_MIXING_CORE = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
+_STRIPS, _HALF_TURNED, _PRODUCTS, _EXPONENTS = (Buffer() for _ in range(4))
 
 
 def is_worth_mixing(n: int, rank: int) -> bool:
     return n >= _FEWEST_ROWS and n * rank**2 >= _FEWEST_FACTORING_OPERATIONS
 
 
+def is_long_mixing(n: int, n_resamples: int) -> bool:
+    """Whether the compiled loops repay their loading. They save less for each pair than those of a sweep."""
+    return is_long(n**2 * n_resamples // 4)
+
+
 class Rotation(NamedTuple):
     """In each round the rows are shuffled, and then mixed in blocks. The few past the last block sit it out."""
 
-    block: Array
+    core: Array
+    """A symmetric Hadamard matrix of order 4, exact in float32. A block is its Kronecker square."""
     orders: list[Array]
+    loops: ModuleType | None
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, n: int, *, centred: bool) -> "Rotation":
-        """The block is a symmetric Hadamard matrix, exact in float32. That for `centred` rows keeps their sum."""
-        pair = np.array([[1, 1], [1, -1]])
-        core = 0.5 - np.eye(4) if centred else np.kron(pair, pair) / 2
-        return cls(np.kron(core, core), [rng.permutation(n) for _ in range(ROUNDS)])
+    def draw(cls, rng: np.random.Generator, n: int, *, centred: bool, loops: ModuleType | None = None) -> "Rotation":
+        core = _SUM_KEEPING_CORE if centred else _SUM_MIXING_CORE
+        return cls(core, [rng.permutation(n) for _ in range(ROUNDS)], loops)
+
+    @property
+    def block(self) -> Array:
+        return np.einsum("ik,jl->ijkl", self.core, self.core).reshape(BLOCK_ROWS, BLOCK_ROWS)
 
     def strips(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
         """The rotation times `matrix`, in strips of columns that stay in cache. Each is valid until the next."""
-        block, whole = self.block.astype(matrix.dtype), len(matrix) - len(matrix) % BLOCK_ROWS
+        core = tuple(map(tuple, self.core.astype(matrix.dtype)))
         for start in range(0, matrix.shape[1], STRIP_COLUMNS):
             columns = slice(start, start + STRIP_COLUMNS)
-            shape = matrix[:, columns].shape
-            gathered, turned = _GATHERED(shape, matrix.dtype), _TURNED(shape, matrix.dtype)
-            blocks = [part[:whole].reshape(-1, BLOCK_ROWS, shape[1]) for part in (gathered, turned)]
-            turned[:] = matrix[:, columns]
-            for order in self.orders:
-                turned.take(order, axis=0, out=gathered, mode="clip")
-                np.matmul(block, blocks[0], out=blocks[1])
-                turned[whole:] = gathered[whole:]
+            turned, spare = _STRIPS((2, *matrix[:, columns].shape), matrix.dtype)
+            if self.loops:
+                source, first = matrix, start
+                for order in self.orders:
+                    turned, spare = spare, turned
+                    self.loops.mix_rows(source, first, order, core, turned)
+                    source, first = turned, 0
+            else:
+                turned[:] = matrix[:, columns]
+                self._mix_in_place(turned, spare)
             yield columns, turned
+
+    def _mix_in_place(self, strip: Array, spare: Array) -> None:
+        block, whole = self.block.astype(strip.dtype), len(strip) - len(strip) % BLOCK_ROWS
+        shape = -1, BLOCK_ROWS, strip.shape[1]
+        for order in self.orders:
+            strip.take(order, axis=0, out=spare, mode="clip")
+            np.matmul(block, spare[:whole].reshape(shape), out=strip[:whole].reshape(shape))
+            strip[whole:] = spare[whole:]
 
     def turn(self, matrix: Array) -> Array:
         turned = np.empty(matrix.shape, matrix.dtype)
@@ -105,6 +128,16 @@ class Mixing(NamedTuple):
     nulls: list[KernelMean]
     """One for each kernel view, on the coordinates that have variance."""
     seed: int
+    long: bool = False
+    """Whether to take the compiled loops."""
+
+    @property
+    def loops(self) -> ModuleType | None:
+        if not (self.long and fused_loops()):
+            return None
+        from knt_dask.normality import fused_mixing
+
+        return fused_mixing
 
     def hub(self, rows: Array) -> Hub:
         """For rows in the frame's coordinates. It is float32 if a few draws in both precisions agree."""
@@ -122,13 +155,13 @@ class Mixing(NamedTuple):
         return np.column_stack([self._statistics(hub, generator(self.seed, purpose, index)) for index in indices])
 
     def _statistics(self, hub: Hub, rng: np.random.Generator) -> list[float]:
-        rotation = Rotation.draw(rng, len(hub.rows), centred=self.nulls[0].fits_mean)
+        rotation = Rotation.draw(rng, len(hub.rows), centred=self.nulls[0].fits_mean, loops=self.loops)
         rows, scale = rotation.turn(hub.rows), self.views.kernels[0].scale
         stretches = [(view.scale / scale) ** 2 for view in self.views.kernels]
         sums = [_KernelSum(null, rows, stretch) for null, stretch in zip(self.nulls, stretches, strict=True)]
         for columns, products in hub.turned_products(rotation, rows):
             for kernel_sum in sums:
-                kernel_sum.add(columns, products)
+                kernel_sum.add(columns.start, products, rotation.loops)
         statistics = [kernel_sum.statistic() for kernel_sum in sums]
         if self.views.scores:
             samples = np.divide(rows[None], scale, dtype=np.float64)
@@ -150,18 +183,24 @@ class _KernelSum:
         self.norms, self.undamped = stretch * np.vstack(lengths, dtype=np.float64).T
         self.own = -null.kernel.damping * self.norms
 
-    def add(self, columns: slice, products: Array) -> None:
-        exponents, width = _EXPONENTS(products.shape, np.float64), products.shape[1]
-        np.multiply(products, self.stretch, out=exponents, dtype=np.float64)
-        exponents += self.own[columns]
-        exponents += self.own[columns.start :, None]
-        np.fill_diagonal(exponents, (1 - 2 * self.null.kernel.damping) * self.norms[columns])
+    def add(self, start: int, products: Array, loops: ModuleType | None) -> None:
+        """The pairs below the diagonal, in a strip that begins at this row and column."""
+        own, width = self.own[start:], products.shape[1]
+        if loops:
+            self.pairs += 2 * loops.sum_below_diagonal(products, self.stretch, own)
+            return
+        exponents = np.multiply(products, self.stretch, out=_EXPONENTS(products.shape, np.float64), dtype=np.float64)
+        exponents += own[:width]
+        exponents += own[:, None]
+        np.fill_diagonal(exponents, -np.inf)
         kernel = np.exp(exponents, out=exponents)
         self.pairs += kernel[:width].sum() + 2 * kernel[width:].sum()
 
     def statistic(self) -> float:
-        n, null_means = len(self.own), np.exp(self.null.log_peak + self.own + self.undamped)
-        return float(self.pairs / n - 2 * null_means.sum() + n * self.null.squared_norm)
+        null, n = self.null, len(self.own)
+        self_kernel = np.exp((1 - 2 * null.kernel.damping) * self.norms)
+        null_means = np.exp(null.log_peak + self.own + self.undamped)
+        return float(self_kernel.mean() + self.pairs / n - 2 * null_means.sum() + n * null.squared_norm)
 
 
 def mixing_stage(label: str, table: Table, mixing: Mixing, spans: Sequence[range]) -> Stage[Array]:

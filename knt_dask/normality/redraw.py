@@ -12,7 +12,7 @@ from knt_dask.core.kernels import squared_norms
 from knt_dask.core.spectrum import Frame, decompose, gram_coordinates, numerical_rank
 from knt_dask.core.sphere import FEWEST_DIMENSIONS
 from knt_dask.core.streams import generator, haar_frame
-from knt_dask.normality.mixing import Mixing, is_worth_mixing, mixing_stage
+from knt_dask.normality.mixing import Mixing, is_long_mixing, is_worth_mixing, mixing_stage
 from knt_dask.normality.options import Request
 from knt_dask.normality.views import Views
 from knt_dask.runtime.stage import replicate_stage
@@ -29,7 +29,7 @@ def rotation_replicates(table: Table, request: Request, frame: Frame, views: Vie
     nulls = [_supported(null, table.n_rows) for null in nulls]
     rank = len(nulls[0].variances)
     if nulls[0].fits_covariance and is_worth_mixing(table.n_rows, rank):
-        mixing = Mixing(frame, views, nulls, request.seed)
+        mixing = Mixing(frame, views, nulls, request.seed, is_long_mixing(table.n_rows, request.n_resamples))
         return table.run(mixing_stage(LABELS["rotation"], table, mixing, job_spans(request.n_resamples)))
     return _replicates(table, request, "rotation", partial(_rotated, views, nulls), rank)
 

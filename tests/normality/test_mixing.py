@@ -38,13 +38,15 @@ def test_rotations_are_orthogonal_and_their_blocks_undo_themselves(centred):
     assert np.allclose(matrix.sum(axis=0), 1) == centred
 
 
+@pytest.mark.parametrize("long", [False, True], ids=["numpy", "compiled"])
 @pytest.mark.parametrize("most_rank", [0, 500], ids=["turned products", "multiplied rows"])
 @pytest.mark.parametrize("options", [{}, {"mean": 0}, {"kernel": "exponential"}, {"adaptive": True}], ids=str)
-def test_a_replicate_is_the_statistic_of_the_turned_rows(options, most_rank, monkeypatch):
+def test_a_replicate_is_the_statistic_of_the_turned_rows(options, most_rank, long, monkeypatch):
     monkeypatch.setattr(mixing, "MOST_MULTIPLIED_RANK", most_rank)
     monkeypatch.setattr(mixing, "STRIP_COLUMNS", 16)
     monkeypatch.setattr(mixing, "_MOST_ERROR", 0)
     test, coordinates = mixing_of(gaussian(53, 20) + 0.3, **options)
+    test = test._replace(long=long)
     hub, kernels = test.hub(coordinates), test.views.kernels
     rotation = mixing.Rotation.draw(generator(0, "mixing", 7), 53, centred="mean" not in options)
     rows = rotation.turn(hub.rows) / kernels[0].scale
@@ -71,7 +73,9 @@ def test_float32_only_where_its_rounding_is_far_below_the_spread(rows, sigma, dt
     assert test.hub(coordinates).rows.dtype == dtype
 
 
-def test_a_simplex_ties_with_all_its_rotations():
+@pytest.mark.parametrize("long", [False, True], ids=["numpy", "compiled"])
+def test_a_simplex_ties_with_all_its_rotations(long, monkeypatch):
+    monkeypatch.setattr(redraw, "is_long_mixing", lambda *_: long)
     assert knt.normality_test(np.eye(130), n_resamples=39).pvalue == 1
 
 
