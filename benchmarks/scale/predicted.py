@@ -13,6 +13,7 @@ CASES = [
     (3e5, 256, {"sigma": "adaptive"}),
     (2e4, 3072, {"method": "nystrom"}),
     (5e4, 128, {"calibration": "multiplier", "n_resamples": 9999}),
+    (1e3, 1536, {}),
     (6e3, 768, {"method": "exact"}),
 ]
 # Too low a prediction lets a doomed run start, and too high a one refuses a run that would fit.

@@ -1,7 +1,5 @@
 """The loops where compiled code beats NumPy and BLAS. Import them through `knt_dask.core.compiled`."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,10 +20,6 @@ _LEAST_EXPONENT = np.float32(-87)
 _C2, _C3, _C4, _C5, _C6 = np.array([0.5, 0.16666517, 0.041666266, 0.008369144, 0.0013946411], np.float32)
 _ONE = np.float32(1)
 _ROWS_PER_SINGLE_SUM = 32
-
-_DOUBLE_ROUNDER = 1.5 * 2**52 + 1023
-# Taylor's series, highest power first. On |r| ≤ log(2)/2 its remainder is below float64's rounding.
-_DOUBLE_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 _ROWS_PER_TABLE = 6
 _TABLES = 8
@@ -112,28 +106,3 @@ def signed_sums(bits: Array, rows: Array) -> Array:
             for i in range(width):
                 target[i] = partial[b, i]
     return sums
-
-
-@functools.partial(compiled, liberties=("reassoc",))
-def finish_influence(tiles: Array, left: Array, right: Array, by_row: Array, by_column: Array) -> tuple[float, float]:
-    """`influence._finish` in one pass, for a fitted null and a tile off the diagonal."""
-    slope = alignment = 0.0
-    for i in range(tiles.shape[1]):
-        out, separable, logs, response, both = tiles[0, i], tiles[1, i], tiles[2, i], tiles[3, i], tiles[4, i]
-        total, half_null_mean = 0.0, left[i]
-        for j in range(tiles.shape[2]):
-            x = logs[j] if logs[j] > -708 else -708.0
-            x = x if x < 710 else 710.0
-            twos = np.rint(x * (1 / math.log(2)))
-            r, series = x - twos * math.log(2), 0.0
-            for coefficient in _DOUBLE_SERIES:
-                series = series * r + coefficient
-            kernel = series * np.int64(np.float64(twos + _DOUBLE_ROUNDER).view(np.int64) << 52).view(np.float64)
-            influence = kernel + separable[j] - (half_null_mean + right[j]) * response[j] ** 2 + both[j] ** 2
-            out[j] = influence
-            by_column[j] += kernel
-            total += kernel
-            slope += kernel * logs[j]
-            alignment += influence * logs[j]
-        by_row[i] += total
-    return slope, alignment

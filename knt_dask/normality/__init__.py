@@ -89,7 +89,9 @@ def normality_test(
         "exact" sums over all pairs, in O(n²·(d + n_resamples)). "nystrom" reads the data twice, in
         O(n·d·(d + landmarks)). "auto" is exact up to 20,000 rows.
     calibration
-        "multiplier", "rotation", "parametric" or "asymptotic". "auto" picks one that holds the level.
+        "multiplier", "rotation", "parametric" or "asymptotic". "auto" picks one that holds the level. From 131,072
+        rows, the Nyström engine takes its replicates and part of the MMD from a sample. Asking for "multiplier" takes
+        them from every row, which is several times slower and narrows the interval of an MMD near 0.
     n_resamples
         The number of replicates under the null. They cannot reject at an `alpha` below 1/(n_resamples + 1). "auto"
         then takes the asymptotic calibration if there are twice as many rows as landmarks, and otherwise the call

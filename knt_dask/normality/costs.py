@@ -10,10 +10,11 @@ from knt_dask.core.sampling import sample_stride
 from knt_dask.normality.choice import tail_rows
 from knt_dask.normality.exact import FIRST_RANKS, GramFold
 from knt_dask.normality.exact.sweep import Sweep
+from knt_dask.normality.mixing import MOST_MULTIPLIED_RANK, STRIP_COLUMNS, is_long_mixing, is_worth_mixing
 from knt_dask.normality.nystrom import single_moments
 from knt_dask.normality.nystrom.sums import BATCH_ROWS, LandmarkFold
 from knt_dask.normality.options import Request
-from knt_dask.normality.redraw import LABELS, STRIP_ROWS, stack_spans
+from knt_dask.normality.redraw import LABELS, STRIP_ROWS, job_spans, stack_spans
 from knt_dask.normality.views import FEWEST_MULTIPLIER_ROWS
 from knt_dask.runtime.memory import PROCESS_BYTES, Costs, Step
 from knt_dask.runtime.panels import UNIT_ROWS, panel_rows
@@ -40,9 +41,12 @@ def predict(table: Table, request: Request, method: str) -> Costs:
     may_rotate = n < max(FEWEST_MULTIPLIER_ROWS, 2 * d * request.null.fits_covariance)
     auto = "rotation" if may_rotate and n <= limits.MOST_REDRAWN_ROWS else "multiplier"
     calibration = auto if request.calibration == "auto" else request.calibration
+    mixes = calibration == "rotation" and request.null.fits_covariance and is_worth_mixing(n, min(n, d))
     if calibration != "multiplier":
-        steps.append(_redraws(request, n, min(n, d), calibration))
-    process = PROCESS_BYTES + is_long(n**2) * _NUMBA_BYTES
+        steps.append(
+            _mixing(table, request, min(n, d), wide) if mixes else _redraws(request, n, min(n, d), calibration)
+        )
+    process = PROCESS_BYTES + (is_long(n**2) or (mixes and is_long_mixing(n, request.n_resamples))) * _NUMBA_BYTES
     return Costs(steps, 8 * _algebra_cells(request, rank), _seconds(6 * rank**3), process)
 
 
@@ -122,7 +126,10 @@ def _sweep(table: Table, request: Request, d: int, wide: bool) -> Step:
     state, reader = 48 * n * grams, 0 if wide else table.source.read_bytes
     # A panel's own terms take several copies of it, and a tile takes the factors of both its sides.
     work = 8 * d * (8 * rows + 6 * tile) + tile * (4 * tile + 14 * min(replicates, 8 * REPLICATE_BYTES))
-    seconds = _seconds(grams * n**2 * (3 * d + replicates / 2) + 2 * n * d**2, 2 * grams * n**2)
+    # The compiled loop takes the fitted products in float32, and looks the multipliers' sums up.
+    compiled = is_long(n**2) and request.null.fits_covariance
+    per_pair = 2 * d + replicates / 4 if compiled else 3 * d + replicates / 2
+    seconds = _seconds(grams * n**2 * per_pair + 2 * n * d**2, (2 - compiled) * grams * n**2)
     return Step(
         Sweep.label,
         panels * (panels + 1) // 2,
@@ -141,3 +148,22 @@ def _redraws(request: Request, n: int, rank: int, calibration: str) -> Step:
     each = _seconds(n**2 * rank + 6 * n * rank**2, n**2 / 2 + 10 * n * rank)
     task = 8 * size * n * (5 * rank + STRIP_ROWS)
     return Step(LABELS[calibration], len(spans), each * request.n_resamples * (1 + request.adaptive), task)
+
+
+def _mixing(table: Table, request: Request, rank: int, wide: bool) -> Step:
+    n, high = table.n_rows, rank > MOST_MULTIPLIED_RANK
+    products = _seconds(0, 3 * n**2) if high else _seconds(n**2 * rank / 2, n**2 / 2)
+    each = (products + _seconds(0, 1.5 * n * rank)) * (1 + request.adaptive / 2)
+    reader = 0 if wide else table.source.read_bytes
+    # The task that makes the hub holds it in both precisions, and every worker gets a copy.
+    task = reader + 8 * n * (4 * rank + 3 * n * high + 3 * STRIP_COLUMNS)
+    return Step(
+        LABELS["rotation"],
+        len(job_spans(request.n_resamples)),
+        each * request.n_resamples,
+        task,
+        reader=reader,
+        shared=8 * n * (rank + n * high) + (0 if wide else 8 * rank**2),
+        held=8 * n * rank,
+        helpers=1 + (1 if wide else table.n_partitions),
+    )

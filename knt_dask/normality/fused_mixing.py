@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.fused import _compiled
+from knt_dask.core.fused import compiled
 from knt_dask.normality.exact.fused import exp
 
 Four = tuple[float, float, float, float]
 
 
-@_compiled
+@compiled
 def mix_rows(source: Array, start: int, order: Array, core: tuple[Four, ...], out: Array) -> None:
     """One round of a rotation, on the columns from `start` that fill `out`. A block is two steps of four rows."""
     n, width = out.shape
@@ -32,17 +32,17 @@ def mix_rows(source: Array, start: int, order: Array, core: tuple[Four, ...], ou
             out[row, j] = source[order[row], start + j]
 
 
-@_compiled
+@compiled
 def _times(core: tuple[Four, ...], a: float, b: float, c: float, d: float) -> Four:
     return _dot(core[0], a, b, c, d), _dot(core[1], a, b, c, d), _dot(core[2], a, b, c, d), _dot(core[3], a, b, c, d)
 
 
-@_compiled
+@compiled
 def _dot(row: Four, a: float, b: float, c: float, d: float) -> float:
     return (row[0] * a + row[1] * b) + (row[2] * c + row[3] * d)
 
 
-@partial(_compiled, liberties=("reassoc",))
+@partial(compiled, liberties=("reassoc",))
 def sum_below_diagonal(products: Array, stretch: float, own: Array) -> float:
     """Σ exp(stretch·productsᵢⱼ + ownᵢ + ownⱼ) over j < i, in float64."""
     total = 0.0

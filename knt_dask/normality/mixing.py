@@ -20,7 +20,7 @@ from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import generator
 from knt_dask.normality.views import Views
-from knt_dask.runtime.stage import Job, Stage
+from knt_dask.runtime.stage import Job, Stage, side_by_side
 from knt_dask.runtime.table import BlockReader, Table
 
 # A round leaves a sixteenth of a departure, and six rounds lie between the data and a replicate.
@@ -213,7 +213,7 @@ def mixing_stage(label: str, table: Table, mixing: Mixing, spans: Sequence[range
     }
     steps[f"knt-hub-{token}"] = Job(_hub, tuple(steps))
     jobs = [Job(partial(_replicates, span), (f"knt-hub-{token}",)) for span in spans]
-    return Stage(label, jobs, _side_by_side, mixing, steps, table.source.graph())
+    return Stage(label, jobs, side_by_side, mixing, steps, table.source.graph())
 
 
 def _coordinates(reader: BlockReader, mixing: Mixing, *inputs: Any) -> Array:
@@ -226,7 +226,3 @@ def _hub(mixing: Mixing, *parts: Array) -> Hub:
 
 def _replicates(span: range, mixing: Mixing, hub: Hub) -> Array:
     return mixing.replicates(hub, span)
-
-
-def _side_by_side(first: Array, second: Array) -> Array:
-    return np.hstack([first, second])

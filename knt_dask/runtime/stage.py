@@ -86,14 +86,14 @@ class Stage(Generic[State]):
 
 def replicate_stage(label: str, draw: Callable[..., Array], streams: Streams, spans: Sequence[range]) -> Stage[Array]:
     """`draw(streams(i))` for each i of `spans`, side by side. With a stream each, the cut into jobs changes nothing."""
-    return Stage(label, [Job(partial(_draw_some, streams, span)) for span in spans], _side_by_side, draw)
+    return Stage(label, [Job(partial(_draw_some, streams, span)) for span in spans], side_by_side, draw)
 
 
 def _draw_some(streams: Streams, span: range, draw: Callable[..., Array]) -> Array:
     return np.column_stack([draw(streams(index)) for index in span])
 
 
-def _side_by_side(first: Array, second: Array) -> Array:
+def side_by_side(first: Array, second: Array) -> Array:
     return np.hstack([first, second])
 
 

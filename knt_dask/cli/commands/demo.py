@@ -68,12 +68,13 @@ def _stop_a_broken_batch(folder: Path, terminal: Terminal) -> None:
 
 
 def write_batches(folder: Path) -> None:
-    """Unit vectors about 20 topics. The new batch has ten rows of zeros, and three that were not normalised."""
+    """Unit vectors about 20 topics in equal shares. Ten new rows are zero, and three were not normalised."""
     import numpy as np
     import zarr
 
     rng = np.random.default_rng(0)
-    rows = rng.normal(size=(20, 64))[rng.integers(20, size=7000)] + 0.5 * rng.normal(size=(7000, 64))
+    topics = np.append(rng.permutation(5000), rng.permutation(2000)) % 20
+    rows = rng.normal(size=(20, 64))[topics] + 0.5 * rng.normal(size=(7000, 64))
     good, new = np.split(rows / np.linalg.norm(rows, axis=1, keepdims=True), [5000])
     new[1200:1210] = 0
     new[[17, 480, 1711]] *= [[9], [8], [7]]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.fused import _compiled
+from knt_dask.core.fused import compiled
 
 # Adding this rounds to an integer, and leaves that integer's biased exponent in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
@@ -14,7 +14,7 @@ _ROUNDER = 1.5 * 2**52 + 1023
 _SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 
-@_compiled
+@compiled
 def exp(x: float) -> float:
     """Unlike the library's, a loop over this one is vectorised."""
     x = x if x > -708 else -708.0
@@ -26,7 +26,7 @@ def exp(x: float) -> float:
     return series * np.int64(np.float64(twos + _ROUNDER).view(np.int64) << 52).view(np.float64)
 
 
-@partial(_compiled, liberties=("reassoc",))
+@partial(compiled, liberties=("reassoc",))
 def finish_tile(
     inner: Array,
     rests: Array,

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from knt_dask.core.arrays import Array
-from knt_dask.core.fused import _compiled
+from knt_dask.core.fused import compiled
 
 _WORD_ROWS = 32
 _TABLE_ROWS = 4
@@ -38,7 +38,7 @@ def _aligned(n_rows: int) -> Array:
     return memory[start : start + n_rows * size].view(np.float32).reshape(n_rows, _COLUMNS)
 
 
-@_compiled
+@compiled
 def _words(bits: Array) -> Array:
     """The signs of 32 rows in one integer, for each replicate."""
     words = np.zeros((-(-len(bits) // _WORD_ROWS), 8 * bits.shape[1]), np.int64)
@@ -78,7 +78,7 @@ def _add_entries(_: Any, sums: Any, replicate: Any, tables: Any, word: Any) -> A
     return types.void(sums, types.int64, tables, types.int64), build
 
 
-@partial(_compiled, liberties=("reassoc",))
+@partial(compiled, liberties=("reassoc",))
 def _forms(tile: Array, top_words: Array, side_words: Array, upper: bool, tables: Array, sums: Array) -> Array:
     (n_rows, n_columns), forms = tile.shape, np.zeros(len(sums))
     rows = np.empty((_WORD_ROWS, _COLUMNS), np.float32)
@@ -103,7 +103,7 @@ def _forms(tile: Array, top_words: Array, side_words: Array, upper: bool, tables
     return forms
 
 
-@_compiled
+@compiled
 def _fill_tables(rows: Array, tables: Array) -> None:
     for table in range(_TABLES):
         at = table * _TABLE_ROWS

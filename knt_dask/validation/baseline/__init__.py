@@ -114,8 +114,8 @@ class Baseline(metaclass=Public):
     ) -> "Baseline":
         """Learn what a trusted batch looks like and how much healthy batches vary, in two or three passes.
 
-        The third pass is for ``related="auto"`` on more than 32,768 rows. A baseline needs 8 rows, and takes up to
-        8,192 columns.
+        The third pass is for ``related="auto"``, if over 32,768 rows prove to be related further than 64 apart.
+        A baseline needs 8 rows, and takes up to 8,192 columns.
 
         Parameters
         ----------
