@@ -1,6 +1,6 @@
 """False alarms on Gaussian data at α = 0.05.
 
-python -m benchmarks.level [defaults|options|adaptive|units|close|mixing]
+python -m benchmarks.level [defaults|options|adaptive|units|close|mixing|long]
 """
 
 import argparse
@@ -126,6 +126,16 @@ def mixing_cases():
     ]
 
 
+def long_cases():
+    """Multipliers on an even sample of the rows."""
+    adaptive = {"sigma": "adaptive", "landmarks": 256}
+    return [
+        Case(140_000, 8, "flat", 400, options=adaptive),
+        Case(140_000, 48, "1/k", 400, options=adaptive),
+        Case(132_000, 700, "flat", 100, options={"landmarks": 256}),
+    ]
+
+
 SUITES = {
     "defaults": default_cases,
     "options": option_cases,
@@ -133,6 +143,7 @@ SUITES = {
     "units": unit_cases,
     "close": close_cases,
     "mixing": mixing_cases,
+    "long": long_cases,
 }
 
 

@@ -1,7 +1,7 @@
 """In a long table the probes and the multipliers see an even sample, and the statistics still see every row."""
 
 import json
-from functools import cache
+from functools import cache, partial
 
 import dask
 import dask.array as da
@@ -87,6 +87,17 @@ def test_one_far_row_does_not_unsettle_the_effect_size():
     rows[77] *= 50
     sampled, whole = knt.normality_test(rows, **FEW), on_every_row(rows)
     assert sampled.mmd == pytest.approx(whole.mmd, abs=width(whole) / 4)
+
+
+def test_a_rare_far_cluster_does_not_unsettle_the_effect_size():
+    """The sample holds too many of its rows or too few, and so has other moments than the table."""
+    rows = np.random.default_rng(0).standard_normal((N, 32), np.float32)
+    rows[::200, 0] += 17
+    for seed in range(4):
+        sampled, whole = (
+            test(rows, related=False, rng=seed) for test in (partial(knt.normality_test, **FEW), on_every_row)
+        )
+        assert sampled.mmd == pytest.approx(whole.mmd, abs=width(whole) / 8)
 
 
 def test_near_the_null_the_sample_costs_only_its_size():

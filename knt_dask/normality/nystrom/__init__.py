@@ -20,7 +20,7 @@ from knt_dask.core.spectrum import Frame
 from knt_dask.core.streams import Multipliers, generator, sample_positions
 from knt_dask.errors import InputError
 from knt_dask.normality.choice import nystrom_calibration
-from knt_dask.normality.nystrom.probes import AllRows, KernelMeans, has_light_tails, probed_effect
+from knt_dask.normality.nystrom.probes import AllRows, KernelMeans, Outside, excess_fourth_moment, probed_effect
 from knt_dask.normality.nystrom.sums import LandmarkFold, ScoreTotalsFold, SecondPass, TileView, ViewSums
 from knt_dask.normality.options import Request
 from knt_dask.normality.result import Outcome, Witness, leading_axes, require_finite
@@ -168,9 +168,7 @@ class _Engine:
             SampledFold(self._fold(self.sampled, held, multiplies), sample),
             SampledFold(MomentsFold(held, single=single_moments(request), fit=fits), sample),
         )
-        variances = self.views.kernels[0].kernel_mean.variances
-        steadies = fits and has_light_tails(sums.views[0].norm_histogram, variances)
-        return _Sums(sums.views, totals, sampled, first.moments if steadies else None)
+        return _Sums(sums.views, totals, sampled, first.moments if fits else None)
 
     def _fold(self, tests: list[_ViewTest], held: HeldOut, multiplies: bool) -> LandmarkFold:
         views = [test.tiles for test in tests]
@@ -178,27 +176,37 @@ class _Engine:
         return LandmarkFold(views, self.views.scores, frame=tests[0].turn, held=held, multipliers=multipliers)
 
     def outcomes(self, sums: _Sums) -> Iterator[Outcome]:
-        main, probed, n, whole = self.tests[0], self.sampled[0], self.n, sums.views[0]
-        at_basis = whole.kernel[: len(main.points)] / n
-        all_rows = AllRows(n, at_basis, whole.norm_histogram, self.request.sigma_follows_data)
+        main, probes, whole = self.tests[0], self.sampled[0].probes, sums.views[0]
+        at_basis = whole.kernel[: len(main.points)] / self.n
+        all_rows = AllRows(self.n, at_basis, whole.norm_histogram, self.request.sigma_follows_data)
         moments = {} if sums.sample_moments is None else self._in_kernel_units(sums.sample_moments)
+        components = probes[:, leading_axes(self.frame.variances)] / main.view.scale
         for index, null in enumerate(main.nulls):
             verdicts, null_moments = self._verdicts(index, sums)
-            means = probed.means(index, sums.sample.views[0])
-            if moments:
-                means = means.without_fit_noise(null, np.vstack([probed.points, probed.probes]), **moments)
-            effect, inside = probed_effect(main.span, null, probed.probes, all_rows, means, null_moments=null_moments)
-            largest_kernel = float(null.kernel.diagonal(probed.probes).max())
-            components = probed.probes[:, leading_axes(self.frame.variances)] / main.view.scale
+            outside = self._outside(index, sums, moments)
+            effect, inside, witness = probed_effect(
+                main.span, null, probes, all_rows, outside, null_moments=null_moments
+            )
+            largest_kernel = float(null.kernel.diagonal(probes).max())
             yield Outcome(
                 dict(zip(self.views.names, verdicts, strict=True)),
                 effect,
                 TypeTwoBound(inside, verdicts[0].critical_value, null_moments[0], largest_kernel),
-                witness=Witness(self.rows[len(main.points) :], components, means.probe_means - null.at(probed.probes)),
+                witness=Witness(self.rows[len(main.points) :], components, witness),
                 spectrum=self.frame.variances,
                 sigma=main.view.sigma,
                 choice=self.choice,
             )
+
+    def _outside(self, index: int, sums: _Sums, moments: dict[str, Array]) -> Outside:
+        probed = self.sampled[0]
+        null, means = probed.nulls[index], probed.means(index, sums.sample.views[0])
+        estimate = partial(Outside.of, self.tests[0].span, null, probed.probes, n=self.n)
+        if not moments:
+            return estimate(means)
+        steadied = means.without_fit_noise(null, np.vstack([probed.points, probed.probes]), **moments)
+        excess = excess_fourth_moment(sums.views[0].norm_histogram, probed.view.kernel_mean.variances)
+        return estimate(means).or_steadied(estimate(steadied), null, far_share=excess / means.n)
 
     def _verdicts(self, index: int, sums: _Sums) -> tuple[list[Verdict], tuple[float, float]]:
         """One for each view, and the mean and variance of the first one's statistic under the null."""
@@ -208,10 +216,8 @@ class _Engine:
         ]
         verdicts = [verdict for verdict, _ in tested]
         for view, totals, scores in zip(self.views.scores, sums.score_totals, sums.sample.scores, strict=True):
-            statistic, replicates = (
-                float(view.statistic(totals, self.n)),
-                view.replicates(scores, sums.sample.views[0].n),
-            )
+            statistic = float(view.statistic(totals, self.n))
+            replicates = view.replicates(scores, sums.sample.views[0].n)
             verdicts.append(Verdict.from_replicates(statistic, replicates, self.request.alpha))
         return verdicts, tested[0][1]
 

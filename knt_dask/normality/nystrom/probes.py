@@ -12,7 +12,6 @@ from knt_dask.core.landmarks import Span
 
 # The change with σ is seen inside the span and scaled up to the whole effect, by at most this.
 _MOST_EXTRAPOLATION = 10.0
-_MOST_FOURTH_MOMENT = 2.0
 _LOG_NORM_RANGE = (-8, 16)
 _BINS_PER_LOG = 64
 # Rows far from a given null may overflow float32. Any length this great gives a kernel of zero all the same.
@@ -54,13 +53,6 @@ class KernelMeans(NamedTuple):
         )
 
 
-def has_light_tails(histogram: Array, variances: Array) -> bool:
-    """Whether the rows' fourth moment is near a Gaussian's. If not, a few far rows decide a sample's moments."""
-    counts, totals = histogram[:, histogram[0] > 0]
-    gaussian = variances.sum() ** 2 + 2 * variances @ variances
-    return bool(totals @ (totals / counts) <= _MOST_FOURTH_MOMENT * gaussian * counts.sum())
-
-
 class AllRows(NamedTuple):
     n: int
     basis_means: Array
@@ -68,38 +60,69 @@ class AllRows(NamedTuple):
     sigma_follows_data: bool
 
 
+class Outside(NamedTuple):
+    """The part of Δ² that the span leaves out. The probes are a uniform sample of rows, so it has no bias."""
+
+    squared: float
+    variance: float
+    leftover: Array
+    """The witness at each probe, less its part in the span."""
+
+    @classmethod
+    def of(cls, span: Span, null: KernelMean, probes: Array, sample: KernelMeans, n: int) -> "Outside":
+        """From a sample of the n rows, or from all."""
+        null_at_basis = null.at(span.points)
+        coefficients = span.coefficients(sample.basis_means - null_at_basis)
+        leftover = sample.probe_means - null.at(probes) - null.kernel.gram(probes, span.points) @ coefficients
+        under_null = sample.null_at_rows - null.squared_norm - coefficients @ null_at_basis
+        variance = float(leftover.var(ddof=1)) * (1 / len(probes) + 1 / sample.n - 1 / n)
+        return cls(float(leftover.mean() - under_null), variance, leftover)
+
+    def or_steadied(self, steadied: "Outside", null: KernelMean, *, far_share: float) -> "Outside":
+        """The more precise of this and the estimate without the fit's noise.
+
+        F is unbounded, so far rows add an error to that one which the probes do not show. `far_share` is their
+        `excess_fourth_moment` over the rows of the sample.
+        """
+        hidden = null.squared_norm * far_share * max(self.squared, steadied.squared, 0)
+        return min(self, steadied._replace(variance=steadied.variance + hidden), key=lambda one: one.variance)
+
+
+def excess_fourth_moment(histogram: Array, variances: Array) -> float:
+    """How far the mean of ‖x‖⁴ is above that of a Gaussian with these variances."""
+    counts, totals = histogram[:, histogram[0] > 0]
+    return max(float(totals @ (totals / counts) / counts.sum() - variances.sum() ** 2 - 2 * variances @ variances), 0)
+
+
 def probed_effect(
     span: Span,
     kernel_mean: KernelMean,
     probes: Array,
     means: AllRows,
-    sample: KernelMeans,
+    outside: Outside,
     *,
     null_moments: tuple[float, float],
-) -> tuple[EffectSize, float]:
-    """The effect size, and the part of Δ² inside the span.
+) -> tuple[EffectSize, float, Array]:
+    """The effect size, the part of Δ² inside the span, and the witness at the probes.
 
-    `null_moments` are the statistic's mean and variance under the null. The probes are a uniform sample of rows,
-    so they estimate what the span leaves out, without bias. For that a `sample` of the rows will do.
+    `null_moments` are the statistic's mean and variance under the null.
     """
-    null_mean, null_variance = null_moments
-    n, null_at_basis = means.n, kernel_mean.at(span.points)
-    witness = means.basis_means - null_at_basis
-    coefficients, of_sample = span.coefficients(witness), span.coefficients(sample.basis_means - null_at_basis)
-    leftover = sample.probe_means - kernel_mean.at(probes) - kernel_mean.kernel.gram(probes, span.points) @ of_sample
+    (null_mean, null_variance), n = null_moments, means.n
+    witness = means.basis_means - kernel_mean.at(span.points)
+    coefficients = span.coefficients(witness)
     inside = float(coefficients @ witness) - null_mean / n
-    under_null = sample.null_at_rows - kernel_mean.squared_norm - of_sample @ null_at_basis
-    squared = inside + float(leftover.mean() - under_null)
+    squared = inside + outside.squared
 
     chosen, rows, weights = _match_lengths(probes, means.norm_histogram)
     influence, stretch = influence_in_span(kernel_mean, rows, span.points, coefficients)
-    influence += 2 * leftover[chosen]
+    influence += 2 * outside.leftover[chosen]
     if means.sigma_follows_data:
         slope = bandwidth_slope(float(weights @ stretch), inside, squared)
         influence -= slope * squared_norms(rows) / (means.norm_histogram[1].sum() / n)
     sampling, skew = influence_moments(influence, n, weights)
-    fixed = null_variance / n**2 + float(leftover.var(ddof=1)) * (1 / len(probes) + 1 / sample.n - 1 / n)
-    return EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew), inside
+    fixed = null_variance / n**2 + outside.variance
+    effect = EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew)
+    return effect, inside, kernel_mean.kernel.gram(probes, span.points) @ coefficients + outside.leftover
 
 
 def bandwidth_slope(stretch: float, inside: float, squared: float) -> float:
