@@ -91,10 +91,15 @@ class LandmarkKernel:
         """For `sums`. A task has one at a time."""
         return _KERNEL_VALUES((tile_rows(n_columns), len(self.points)), self.dtype)
 
-    def sums(self, tile: Array, buffer: Array) -> Array:
+    def is_fourth_root_of(self, other: "LandmarkKernel") -> bool:
+        """Whether the other has four times this σ and the same landmarks, none of them too far for its product."""
+        alike = self.dtype == other.dtype and self.kernel.damping > 0 and not len(other.far)
+        return alike and np.array_equal(2 * self.points, other.points)
+
+    def sums(self, tile: Array, buffer: Array, *, fourth_powers: Array | None = None) -> Array:
         """Σ k(x, l) over a tile from `Standardiser`. Leaves -damping·‖x‖² in the tile's last column.
 
-        If the tile is no longer than the buffer, that is left with k(x, l)/`factors` in its first rows.
+        Σ k⁴ is added to `fourth_powers`. Without them, a buffer as long as the tile is left with k/`factors`.
         """
         np.multiply(squared_norms(tile[:, :-1]), -self.kernel.damping, out=tile[:, -1])
         totals = np.zeros(len(self.points))
@@ -106,6 +111,9 @@ class LandmarkKernel:
                 exact = self.kernel.gram(part[:, :-1].astype(np.float64), self.points[self.far])
                 values[:, self.far], sums[self.far] = exact, exact.sum(axis=0)
             totals += sums
+            if fourth_powers is not None:
+                np.square(np.square(values, out=values), out=values)
+                fourth_powers += np.ones(len(part), self.dtype) @ values * self.factors**4
         return totals * self.factors
 
 

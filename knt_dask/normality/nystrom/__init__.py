@@ -162,13 +162,17 @@ class _Engine:
             return _Sums(sums.views, [scores.totals for scores in sums.scores], sums)
         sample = EvenSample.of(self.stride, request.seed)
         held, fits = sample.among(self.held), request.null.fits_covariance
+        main, last = self.tests[0].tiles, self.tests[-1].tiles
+        main.with_fourth_powers = shared = len(self.tests) == 2 and main.kernel.is_fourth_root_of(last.kernel)
         sums, totals, sampled, first = yield (
-            replace(self._fold(self.tests, self.held, False), scores=[]),
+            replace(self._fold(self.tests[:1] if shared else self.tests, self.held, False), scores=[]),
             ScoreTotalsFold([view.totals_of_rows(self.frame) for view in self.views.scores], self.held),
             SampledFold(self._fold(self.sampled, held, multiplies), sample),
             SampledFold(MomentsFold(held, single=single_moments(request), fit=fits), sample),
         )
-        return _Sums(sums.views, totals, sampled, first.moments if fits else None)
+        whole = sums.views[0]
+        views = [whole._replace(kernel=half) for half in np.split(whole.kernel, 2)] if shared else sums.views
+        return _Sums(views, totals, sampled, first.moments if fits else None)
 
     def _fold(self, tests: list[_ViewTest], held: HeldOut, multiplies: bool) -> LandmarkFold:
         views = [test.tiles for test in tests]

@@ -67,6 +67,8 @@ class TileView:
         self.nulls, self.standardiser, self.kernel, self.n_basis = nulls, standardiser, kernel, n_basis
         self._log_peaks = np.array([null.log_peak for null in nulls])
         self._responses: list[_Response] = []
+        self.with_fourth_powers = False
+        """Whether the kernel sums are followed by those at four times the σ, which then need no product."""
         if nulls:
             self._sign = -1.0 if nulls[0].decay.min() < 0 else 1.0
             self._form = None if basis is None else QuadraticForm(basis, self._sign * nulls[0].decay, kernel.dtype)
@@ -81,10 +83,10 @@ class TileView:
         kernel, buffer = np.zeros(len(self.kernel.points)), self.kernel.buffer(values.shape[1])
         forms, norms = np.empty((len(values), len(self.nulls))), np.empty(len(values))
         residuals = _RESIDUALS((len(self._responses), len(values), self.n_basis), self.standardiser.dtype)
-        done = 0
+        done, fourth_powers = 0, np.zeros_like(kernel) if self.with_fourth_powers else None
         for tile in self.standardiser.tiles(values, long=not self._responses):
             rows, here = tile[:, :-1], slice(done, done + len(tile))
-            kernel += self.kernel.sums(tile, buffer)
+            kernel += self.kernel.sums(tile, buffer, fourth_powers=fourth_powers)
             damping = self.kernel.kernel.damping
             norms[here] = tile[:, -1] / -damping if damping else squared_norms(rows)
             if self.nulls:
@@ -92,6 +94,7 @@ class TileView:
             for index, response in enumerate(self._responses):
                 response.subtract(buffer[: len(tile), : self.n_basis], tile, forms[here, index], residuals[index, here])
             done = here.stop
+        kernel = kernel if fourth_powers is None else np.concatenate([kernel, fourth_powers])
         return TileMeasures(kernel, forms, norms, residuals)
 
     def sums(self, values: Array, bits: Array, n_resamples: int) -> ViewSums:
