@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.clusters import Clusters, widest_band
+from knt_dask.core.spectrum import leading_eigenpair
 
 
 class Variation(NamedTuple):
@@ -65,12 +65,9 @@ def _largest_eigenvalue(gram: Array, clusters: Clusters) -> float:
     """The long-run scatter along the leading axis of the sums over each cluster's neighbours."""
     root = np.sqrt(clusters.weights)
     smooth = clusters.near(clusters.near(gram).T) * np.outer(root, root)
-    # The Gram matrix was multiplied in float32, so more digits would only double the time.
-    values, vectors = eigh(smooth.astype(np.float32), subset_by_index=[len(gram) - 1] * 2)
-    along = gram @ clusters.near(root * vectors[:, 0])
-    return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(
-        float(values[0]), 1e-300
-    )
+    value, vector = leading_eigenpair(smooth)
+    along = gram @ clusters.near(root * vector)
+    return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(value, 1e-300)
 
 
 def neighbour_band(gram: Array, clusters: Clusters, threshold: float) -> int:
