@@ -75,7 +75,33 @@ class Student:
         return float(np.sqrt(squared))
 
 
+@dataclass(frozen=True)
+class FarCluster:
+    """As wide as the bulk, and three of its lengths away."""
+
+    share: float
+
+    def draw(self, rng, n, d):
+        rows = rng.standard_normal((n, d), np.float32)
+        rows[rng.random(n) < self.share, 0] += 3 * np.sqrt(d)
+        return rows
+
+    def mmd(self, d):
+        weights = np.array([1 - self.share, self.share])
+        variances = np.append(1 + weights.prod() * 9 * d, np.ones(d - 1))
+        sigma, places = 1 / variances.sum(), 3 * np.sqrt(d) * np.array([-self.share, 1 - self.share])
+
+        def inner(gaps, summed_variances):
+            spreads = 1 + 2 * sigma * summed_variances
+            return np.exp(-sigma * gaps**2 / spreads[0] - np.log(spreads).sum() / 2)
+
+        own = weights @ inner(places[:, None] - places, np.full(d, 2)) @ weights
+        return float(np.sqrt(own - 2 * weights @ inner(places, variances + 1) + inner(0, 2 * variances)))
+
+
 LAWS = {"exponential": Exponential, "mixture": Mixture, "Student": Student}
+FAR_CLUSTERS = {f"far cluster of {share}": FarCluster(share) for share in (0.05, 0.01, 0.001, 0.0001)}
+ALL_LAWS = LAWS | FAR_CLUSTERS
 
 
 @dataclass(frozen=True)
@@ -92,13 +118,13 @@ class Case:
         return f"{self.law} {self.n}x{self.d} {self.method}"
 
     def __call__(self, rng, run):
-        rows = LAWS[self.law].draw(rng, self.n, self.d).astype(np.float32)
+        rows = ALL_LAWS[self.law].draw(rng, self.n, self.d).astype(np.float32)
         return knt.normality_test(rows, method=self.method, n_resamples=99, rng=run, **self.options)
 
 
 def measure(case, runs=None, jobs=1):
     """The true MMD, the mean estimate, the coverage, and how often the gate's rule fails at the true MMD."""
-    truth = LAWS[case.law].mmd(case.d)
+    truth = ALL_LAWS[case.law].mmd(case.d)
     results = repeat(case, case.name, runs or case.runs, jobs)
     covered = np.mean([result.mmd_interval[0] <= truth <= result.mmd_interval[1] for result in results])
     failed = np.mean([result.exceeds(truth) for result in results])
@@ -116,6 +142,7 @@ def main():
         return
     shapes = [(800, 16, "exact"), (5000, 16, "nystrom"), (21_000, 48, "nystrom")]
     cases = [Case(law, *shape) for shape in shapes for law in LAWS]
+    cases += [Case(law, *shapes[-1]) for law, cluster in FAR_CLUSTERS.items() if cluster.share >= 0.01]
     table_head("Law", "n", "d", "Engine", "Runs", "True MMD", "Mean estimate", "Coverage", "Gate fails", "")
     missed = False
     for case in (case for case in cases if re.search(arguments.only, case.name)):

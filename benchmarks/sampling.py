@@ -12,35 +12,12 @@ from unittest import mock
 import numpy as np
 
 import knt_dask as knt
-from benchmarks.coverage import LAWS
+from benchmarks.coverage import ALL_LAWS
 from benchmarks.simulate import add_arguments, repeat, table_head, table_row
 
 
 def gaussian(rng, n, d):
     return rng.standard_normal((n, d), np.float32)
-
-
-def far_cluster(share, rng, n, d):
-    """As wide as the bulk, and three of its lengths away."""
-    rows = gaussian(rng, n, d)
-    rows[rng.random(n) < share, 0] += 3 * np.sqrt(d)
-    return rows
-
-
-def far_cluster_mmd(share, d):
-    variances = np.append(1 + share * (1 - share) * 9 * d, np.ones(d - 1))
-    sigma, weights, places = (
-        1 / variances.sum(),
-        np.array([1 - share, share]),
-        3 * np.sqrt(d) * np.array([-share, 1 - share]),
-    )
-
-    def inner(gaps, summed_variances):
-        spreads = 1 + 2 * sigma * summed_variances
-        return np.exp(-sigma * gaps**2 / spreads[0] - np.log(spreads).sum() / 2)
-
-    own = weights @ inner(places[:, None] - places, np.full(d, 2)) @ weights
-    return np.sqrt(own - 2 * weights @ inner(places, variances + 1) + inner(0, 2 * variances))
 
 
 def redrawn(path, rng, n, _):
@@ -63,10 +40,8 @@ def cases(paths):
         yield path, partial(redrawn, path), rows.shape[1], np.sqrt(exact.statistic / len(rows))
     for d in (16, 64, 256):
         yield "Gaussian", gaussian, d, 0.0
-    for name, law in LAWS.items():
+    for name, law in ALL_LAWS.items():
         yield name, law.draw, 64, law.mmd(64)
-    for share in (0.01, 0.001, 0.0001):
-        yield f"far cluster of {share}", partial(far_cluster, share), 64, far_cluster_mmd(share, 64)
 
 
 def main():

@@ -99,6 +99,12 @@ class KernelMean:
         inner = rows @ (points * self.slopes).T + self.fits_mean
         return null_means * (inner**2 / 2 + (self.base - self.curvature(points)) - self.scale_response(rows)[:, None])
 
+    def response_under_null(self, squares: Array) -> Array:
+        """The mean of F(x, y) - N(y) over y from a fitted null, given the `squares` of x's coordinates."""
+        tilted_variances = self.variances / (1 + 2 * self.decay * self.variances)
+        weights = self.slopes * (self.slopes * tilted_variances / 2 - self.kernel.damping)
+        return self.squared_norm * ((squares - self.variances) @ weights)
+
     def residual_covariance(self, points: Array) -> Array:
         """The covariance of k(x, l) - F(x, l) between points l, for x drawn from the null."""
         damping, variances = self.kernel.damping, self.variances

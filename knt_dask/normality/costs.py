@@ -103,7 +103,7 @@ def _landmarks(table: Table, request: Request) -> Step:
     state = 8 * views * m + 2 * responses * replicates * m
     if stride > 1:
         # Every row meets the basis, and the sample has moments of its own.
-        per_row = views * d * m / 2 + (2 * request.whiten + request.adaptive / 2 + 1 / (2 * stride)) * d**2
+        per_row = d * m / 2 + (2 * request.whiten + request.adaptive / 2 + 1 / (2 * stride)) * d**2
         seconds += _seconds(n * per_row, n * views * (m / 2 + 2 * d * request.adaptive))
     if request.may_sample and sample_stride(n) > 1:
         work, shared = work + 16 * BATCH_ROWS * d, shared + 6 * views * m * d + 8 * d**2 * request.adaptive

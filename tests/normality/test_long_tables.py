@@ -16,8 +16,10 @@ from knt_dask.core import sampling
 from knt_dask.core.folds import Block, HeldOut
 from knt_dask.core.kernel_mean import KernelMean
 from knt_dask.core.kernels import KERNELS
+from knt_dask.core.landmarks import LandmarkKernel
 from knt_dask.core.moments import Moments
 from knt_dask.core.sampling import EvenSample
+from knt_dask.normality import nystrom
 from knt_dask.normality.nystrom.probes import KernelMeans
 from knt_dask.normality.options import Options
 from tests.chance import LEVEL_RUNS, at_most, repeat
@@ -79,6 +81,29 @@ def test_the_statistic_stays_and_the_effect_size_hardly_moves(options):
     assert sampled.mmd != whole.mmd
     assert sampled.mmd == pytest.approx(whole.mmd, abs=width(whole) / 4)
     assert width(sampled) < 1.25 * width(whole)
+
+
+@pytest.mark.parametrize("options", [{}, {"whiten": True}, {"standardize": True}, {"mean": 30, "cov": 30}], ids=str)
+def test_the_narrow_kernel_needs_no_product_of_its_own(options, monkeypatch):
+    """The rows fit the null, so the p-values are not all the least that the replicates allow."""
+    rows, sums = np.random.default_rng(0).normal(30, 30**0.5, (N, D)).astype(np.float32), []
+    outcomes = nystrom._Engine.outcomes
+    monkeypatch.setattr(nystrom._Engine, "outcomes", lambda self, found: sums.append(found) or outcomes(self, found))
+    shared = knt.normality_test(rows, sigma="adaptive", **FEW, **options)
+    monkeypatch.setattr(LandmarkKernel, "is_fourth_root_of", lambda *_: False)
+    apart = knt.normality_test(rows, sigma="adaptive", **FEW, **options)
+    powers, products = (found.views[1].kernel for found in sums)
+    assert not np.array_equal(powers, products)
+    np.testing.assert_allclose(powers, products, rtol=1e-6)
+    assert shared.views == pytest.approx(apart.views, abs=0.011)
+
+
+def test_a_landmark_too_far_for_the_narrow_kernel_gets_its_own_product():
+    def kernels(points):
+        return (LandmarkKernel(KERNELS["gaussian"], scale * np.array(points)) for scale in (1, 2))
+
+    assert LandmarkKernel.is_fourth_root_of(*kernels([[1.0, 0.3], [4, 0]]))
+    assert not LandmarkKernel.is_fourth_root_of(*kernels([[1.0, 0.3], [5, 0]]))
 
 
 def test_one_far_row_does_not_unsettle_the_effect_size():

@@ -92,6 +92,20 @@ def test_interval_covers_and_the_tolerance_rule_holds(law, n, method):
     assert stats.binom.sf(sum(result.exceeds(truth) for result in results) - 1, runs, 0.05) > STRICTNESS
 
 
+def test_the_interval_allows_for_the_gap_before_a_far_cluster():
+    """The fitted Gaussian has mass in the gap, where no landmark lies, so half the distance is outside their span."""
+
+    def measure(rng, run):
+        rows = rng.standard_normal((2000, 48))
+        rows[rng.random(2000) < 0.05, 0] += 21
+        result = knt.normality_test(rows, method="nystrom", landmarks=256, n_resamples=19, related=False, rng=run)
+        return result.mmd, np.ptp(result.mmd_interval) / (2 * stats.norm.ppf(0.975))
+
+    estimates, errors = np.transpose(repeat(measure, "far cluster", 60))
+    least, most = stats.chi.ppf([STRICTNESS, 1 - STRICTNESS], 59) / 59**0.5
+    assert least < estimates.std(ddof=1) / errors.mean() < most
+
+
 def split_minor_component(rng, n, d):
     rows = two_clusters(rng, n, d, column=7, shift=4)
     rows[:, 7] /= np.hypot(1, 4)

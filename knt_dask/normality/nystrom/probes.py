@@ -12,6 +12,8 @@ from knt_dask.core.landmarks import Span
 
 # The change with σ is seen inside the span and scaled up to the whole effect, by at most this.
 _MOST_EXTRAPOLATION = 10.0
+# An estimate within this many standard errors of zero may be the probes' error alone.
+_CLEAR_ERRORS = 2.5
 _LOG_NORM_RANGE = (-8, 16)
 _BINS_PER_LOG = 64
 # Rows far from a given null may overflow float32. Any length this great gives a kernel of zero all the same.
@@ -45,8 +47,7 @@ class KernelMeans(NamedTuple):
         excess, sloped = second - np.diag(null.variances), points * null.slopes
         widening = null.kernel.damping * float(null.slopes @ excess.diagonal())
         shifts = null.at(points) * (null.fits_mean * sloped @ mean + np.vecdot(sloped @ excess, sloped) / 2 - widening)
-        tilted_variances = null.variances / (1 + 2 * null.decay * null.variances)
-        under_null = null.squared_norm * (float(null.slopes**2 * tilted_variances @ excess.diagonal()) / 2 - widening)
+        under_null = float(null.response_under_null(second.diagonal()))
         at_basis, at_probes = np.split(shifts, [len(self.basis_means)])
         return KernelMeans(
             self.n, self.basis_means - at_basis, self.probe_means - at_probes, self.null_at_rows - under_null
@@ -115,7 +116,8 @@ def probed_effect(
 
     chosen, rows, weights = _match_lengths(probes, means.norm_histogram)
     influence, stretch = influence_in_span(kernel_mean, rows, span.points, coefficients)
-    influence += 2 * outside.leftover[chosen]
+    response = response_outside(span, kernel_mean, probes, outside, rows=rows, weights=weights)
+    influence += 2 * (outside.leftover[chosen] - response)
     if means.sigma_follows_data:
         slope = bandwidth_slope(float(weights @ stretch), inside, squared)
         influence -= slope * squared_norms(rows) / (means.norm_histogram[1].sum() / n)
@@ -123,6 +125,32 @@ def probed_effect(
     fixed = null_variance / n**2 + outside.variance
     effect = EffectSize.of(squared, fixed, sampling - 2 * null_variance / n**2, skew=skew)
     return effect, inside, kernel_mean.kernel.gram(probes, span.points) @ coefficients + outside.leftover
+
+
+def response_outside(
+    span: Span, null: KernelMean, probes: Array, outside: Outside, *, rows: Array, weights: Array
+) -> Array:
+    """How far each row moves the fitted null along the part of the witness that the span leaves out.
+
+    It is large where the null has mass and the rows have none, as between clusters, since no landmark lies there.
+    Elsewhere the probes' estimate of it is mostly their own error, so it is shrunk to zero.
+    """
+    least_outside = outside.squared - _CLEAR_ERRORS * np.sqrt(outside.variance)
+    if not (null.fits_covariance and least_outside > 0):
+        return np.zeros(len(rows))
+    features = null.response(rows, span.points) @ span.root
+    coefficients = features @ span.root.T
+    at_probes = null.response(rows, probes) - coefficients @ null.kernel.gram(span.points, probes)
+    under_null = null.response_under_null(rows**2) - coefficients @ null.at(span.points)
+    gaps = at_probes - under_null[:, None]
+    gaps -= weights @ gaps
+    response = gaps.mean(axis=1)
+    signal, noise = weights @ response**2, _CLEAR_ERRORS**2 * weights @ gaps.var(axis=1, ddof=1) / len(probes)
+    if not signal > noise:
+        return np.zeros(len(rows))
+    # Cauchy and Schwarz's bound. In few columns the probes miss the tails, and their spread does not show it.
+    most = least_outside * weights @ squared_norms(features - weights @ features)
+    return response * np.sqrt(min(1 - (noise / signal) ** 2, most / signal))
 
 
 def bandwidth_slope(stretch: float, inside: float, squared: float) -> float:
