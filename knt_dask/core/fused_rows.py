@@ -71,3 +71,27 @@ def standard_peaks(values: Array, centre: Array, unit: Array, weights: Array, li
             zeros = np.int32(zeros + (row[j] == 0))
         found[0, i], found[1, i] = np.int32(peak).view(np.float32), zeros
     return found
+
+
+@compiled
+def has_close_pair(values: Array, columns: Array, share: float) -> Array:
+    """True only for rows with two different values, in these columns, within this share of their range.
+
+    It looks for two in one cell of that width, so it misses some pairs, but stops after a few values.
+    """
+    found, cells = np.zeros(len(values), np.bool_), int(1 / share) + 2
+    owners, tenants = np.full(cells, -1), np.empty(cells, np.float32)
+    for i in range(len(values)):
+        row = values[i]
+        low = high = row[columns[0]]
+        for j in columns:
+            low, high = min(low, row[j]), max(high, row[j])
+        if low < high:
+            scale = (cells - 1) / (np.float64(high) - np.float64(low))
+            for j in columns:
+                cell = int((np.float64(row[j]) - np.float64(low)) * scale)
+                if owners[cell] == i and tenants[cell] != row[j]:
+                    found[i] = True
+                    break
+                owners[cell], tenants[cell] = i, row[j]
+    return found

@@ -15,7 +15,7 @@ from knt_dask.core.moments import Moments, MomentsFold
 from knt_dask.core.triangular import lower_root, times_lower
 from knt_dask.runtime import table
 from knt_dask.validation.audit.survey import row_lengths
-from knt_dask.validation.damage.scales import ColumnScales, modal_shares
+from knt_dask.validation.damage.scales import ColumnScales, is_coarse, modal_shares
 from knt_dask.validation.landmarks import SpreadFold
 from tests.release.values import differences, values_of
 
@@ -55,6 +55,20 @@ def test_standardised_rows(rows, offset):
     standardiser = Standardiser(scales.centre, 0.1 / scales.unit, np.float32)
     tiles = both_ways(lambda values: standardiser.into(np.zeros((len(values), d + 1), np.float32), values), rows)
     np.testing.assert_allclose(*tiles, rtol=1e-6, atol=1e-9)
+
+
+@seeded
+@given(ROWS)
+def test_odd_rows_are_coarse_either_way(rows):
+    np.testing.assert_array_equal(*both_ways(lambda values: is_coarse(values, np.arange(rows.shape[1]), 1e-7), rows))
+
+
+@pytest.mark.parametrize("columns", [np.arange(12), np.arange(0, 128, 2)], ids=len)
+def test_lattices_on_both_sides_of_the_limit(columns):
+    steps = np.geomspace(1e-3, 2, 3000)[:, None]
+    rows = (np.round(np.random.default_rng(0).normal(size=(3000, 128)) / steps) * steps + 1e-4).astype(np.float32)
+    quick, plain = both_ways(lambda values: is_coarse(values, columns, 1e-7), rows)
+    assert quick.tolist() == plain.tolist() and 300 < plain.sum() < 2700
 
 
 @pytest.mark.parametrize(("n", "d", "rank"), [(1, 1, 1), (50, 300, 300), (7, 300, 130), (0, 5, 5)])

@@ -87,7 +87,9 @@ class Cells(NamedTuple):
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     def cell_of(self, values: Array) -> Array:
-        places = np.arcsinh(values / self.knee)
+        # This is arcsinh, which NumPy vectorises on few processors.
+        sizes = np.minimum(np.abs(values), self.limit) / self.knee
+        places = np.copysign(np.log(sizes + np.sqrt(sizes * sizes + 1)), values)
         places *= self.size / 2 / self._reach
         places += self.size / 2
         return np.clip(places, 0, self.size - 1, out=places).astype(np.intp)

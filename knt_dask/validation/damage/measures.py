@@ -7,7 +7,7 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.validation.audit.survey import row_lengths
 from knt_dask.validation.damage.chance import ExponentialTail
-from knt_dask.validation.damage.scales import LATTICE_VALUES, ColumnScales, bounded, coarse_steps, evenly
+from knt_dask.validation.damage.scales import LATTICE_VALUES, ColumnScales, bounded, coarse_steps, evenly, is_coarse
 from knt_dask.validation.damage.whitening import Precision, Whitening
 
 SOUND = -1
@@ -126,7 +126,7 @@ class RowModel:
         blank[has_zero], zeros[has_zero] = is_zero.all(axis=1), is_zero[:, self.scales.dense].sum(axis=1)
         return RowMeasures(
             blank=blank,
-            coarse=coarse_steps(values.take(self._lattice_columns, axis=1), self.precision) > 0,
+            coarse=is_coarse(values, self._lattice_columns, self.precision),
             zeros=zeros,
             log_peak=np.log(np.maximum(peaks, _TINY), dtype=np.float64),
             log_length=log_lengths(values),

@@ -158,6 +158,15 @@ def least_gaps(ordered: Array) -> Array:
     return gaps.min(axis=1, initial=np.inf)
 
 
+def is_coarse(values: Array, columns: Array, precision: float) -> Array:
+    """Whether each row has `coarse_steps` in these columns. Most rows are cleared without being sorted."""
+    if len(columns) < _FEWEST_LATTICE_VALUES or not (loops := row_loops(values)):
+        return coarse_steps(values.take(columns, axis=1), precision) > 0
+    coarse = ~loops.has_close_pair(values, columns, _GAP_ODDS / len(columns) ** 2)
+    coarse[coarse] = coarse_steps(values[coarse].take(columns, axis=1), precision) > 0
+    return coarse
+
+
 def coarse_steps(values: Array, precision: float) -> Array:
     """For each row, the step between its values if they are too evenly apart to be continuous, and else zero."""
     if values.shape[1] < _FEWEST_LATTICE_VALUES:
