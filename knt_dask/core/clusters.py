@@ -105,6 +105,10 @@ class Clusters(NamedTuple):
         first = np.searchsorted(self.places, self.places - bands * self.band)
         return totals[np.searchsorted(self.places, self.places + bands * self.band, side="right")] - totals[first]
 
+    def near_both(self, gram: Array) -> Array:
+        """`near` along both axes of a symmetric matrix."""
+        return self.near(self.near(gram).T) if self.band else gram
+
     def variances(self, sums: Array) -> Array:
         """The long-run variance of each feature, which is never taken to be less than without the neighbours."""
         centred = self.centred(sums)

@@ -49,7 +49,7 @@ def decompose(covariance: Array) -> tuple[Array, Array]:
 
 
 def leading_eigenpair(matrix: Array) -> tuple[float, Array]:
-    """Of a symmetric matrix, by Lanczos's method. With a thousand rows that is ten times as fast as LAPACK."""
+    """Of a symmetric matrix and in its precision, by Lanczos's method: ten times LAPACK's speed at 1,000 rows."""
     basis, vector = np.empty((0, len(matrix))), generator(0, "Lanczos").standard_normal(len(matrix))
     images = []
     for _ in range(min(len(matrix), _LANCZOS_STEPS)):
@@ -59,7 +59,7 @@ def leading_eigenpair(matrix: Array) -> tuple[float, Array]:
         if np.linalg.norm(vector) <= _NOISE * before:
             break
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        images.append(vector := matrix @ basis[-1])
+        images.append(vector := matrix @ basis[-1].astype(matrix.dtype))
     values, vectors = np.linalg.eigh(basis @ np.transpose(images))
     return float(values[-1]), vectors[:, -1] @ basis
 

@@ -18,3 +18,10 @@ def test_the_leading_eigenpair_is_lapacks(size, rank, scale):
 def test_a_matrix_of_zeros_has_a_leading_eigenpair():
     value, vector = leading_eigenpair(np.zeros((5, 5)))
     assert value == 0 and np.linalg.norm(vector) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("rank", [1, 3, 200])
+def test_a_float32_matrix_gives_its_leading_eigenvalue_to_that_precision(rank):
+    rows = np.random.default_rng(rank).normal(size=(400, rank))
+    value, _ = leading_eigenpair((rows @ rows.T).astype(np.float32))
+    assert value == pytest.approx(np.linalg.norm(rows, 2) ** 2, rel=1e-5)

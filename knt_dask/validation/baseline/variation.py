@@ -53,18 +53,23 @@ def learn_variation(gram: Array, clusters: Clusters) -> Variation:
 
 def _trace_of_square(gram: Array, clusters: Clusters) -> float:
     """From unrelated pairs only (Chen and Qin). Related pairs would add trace²/clusters, often more than the whole."""
-    apart = np.abs(clusters.places[:, None] - clusters.places) > 2 * clusters.band
-    gram = gram * (np.abs(clusters.places[:, None] - clusters.places) > clusters.band)
-    mass = clusters.weights * clusters.sizes
-    pairs = float(mass @ apart @ mass)
-    products = apart * gram * clusters.near(clusters.near(gram).T)
+    places, mass = clusters.places, clusters.weights * clusters.sizes
+
+    def apart(bands: int) -> Array:
+        return (places[:, None] > places + bands * clusters.band) | (places[:, None] < places - bands * clusters.band)
+
+    gram, counted = gram * apart(1), apart(2)
+    pairs = float(mass @ counted @ mass)
+    products = counted * gram * clusters.near_both(gram)
     return float(clusters.weights @ products @ clusters.weights) / pairs if pairs else math.inf
 
 
 def _largest_eigenvalue(gram: Array, clusters: Clusters) -> float:
     """The long-run scatter along the leading axis of the sums over each cluster's neighbours."""
     root = np.sqrt(clusters.weights)
-    smooth = clusters.near(clusters.near(gram).T) * np.outer(root, root)
+    # The products in `gram` were float32, and in that type the matrix stays in cache.
+    smooth = np.multiply(clusters.near_both(gram), root, dtype=np.float32)
+    smooth *= root.astype(np.float32)[:, None]
     value, vector = leading_eigenpair(smooth)
     along = gram @ clusters.near(root * vector)
     return max(float(clusters.weights @ (along * clusters.near(along))), float(along @ along)) / max(value, 1e-300)
