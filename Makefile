@@ -41,7 +41,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 
 test-hooks: $(HOOKS)/.ready
-	env -u PYTHONDONTWRITEBYTECODE $(HOOKS)/bin/python -m pytest -q -m frameworks tests/integrations
+	env -u PYTHONDONTWRITEBYTECODE $(HOOKS)/bin/python $(SUITE) -m frameworks tests/integrations
 
 test-slurm: $(VENV)/.test $(VENV)/.slurm
 	$(BIN)/python -m pytest -q -m slurm tests/runtime
@@ -83,7 +83,7 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.slurm $(VENV)/.containers: $(
 # The frameworks pin many packages, so they get an environment of their own.
 $(HOOKS)/.ready: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv $(HOOKS)
-	$(call install,$(HOOKS),-e '.[$(FRAMEWORKS)]' aiohttp pytest)
+	$(call install,$(HOOKS),-e '.[$(FRAMEWORKS)]' aiohttp pytest pytest-xdist)
 	touch $@
 
 # The server of an older Prefect does not load with the newest FastAPI, though it admits it.
