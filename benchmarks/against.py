@@ -5,6 +5,7 @@ the machine falls on both. Times leave out imports, except that of the command.
 """
 
 import argparse
+import compileall
 import os
 import re
 import subprocess
@@ -78,6 +79,8 @@ def main():
     if not (arguments.other / "knt_dask").is_dir():
         parser.error(f"{arguments.other} has no folder knt_dask. Make one with `git worktree add FOLDER COMMIT`.")
     checkouts = [arguments.other.absolute(), HERE]
+    for checkout in checkouts:
+        compileall.compile_dir(checkout / "knt_dask", quiet=1)  # as installing does
     table_head("Work", "Shape", "The other", "This one", "Times as fast")
     with tempfile.TemporaryDirectory() as name:
         for work, n, d, call in CASES:
