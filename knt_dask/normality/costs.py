@@ -20,10 +20,10 @@ from knt_dask.runtime.memory import PROCESS_BYTES, Costs, Step
 from knt_dask.runtime.panels import UNIT_ROWS, panel_rows
 from knt_dask.runtime.table import Table
 
-# One core of an AMD EPYC with AVX2. Operations are float64 ones, and float32 runs twice as fast.
-_OPERATIONS_PER_SECOND = 35e9
-_KERNEL_VALUES_PER_SECOND = 5e8
-_READ_BYTES_PER_SECOND = 500e6
+# One 2 GHz core with AVX2. Operations are float64 ones, and float32 runs twice as fast.
+_OPERATIONS_PER_SECOND = 18e9
+_KERNEL_VALUES_PER_SECOND = 2.5e8
+_READ_BYTES_PER_SECOND = 300e6
 _NUMBA_BYTES = 130_000_000
 
 
