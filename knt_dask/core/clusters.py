@@ -105,6 +105,11 @@ class Clusters(NamedTuple):
         first = np.searchsorted(self.places, self.places - bands * self.band)
         return totals[np.searchsorted(self.places, self.places + bands * self.band, side="right")] - totals[first]
 
+    def apart(self, bands: int = 1) -> Array:
+        """For each pair of clusters, whether more than so many bands lie between them."""
+        column, reach = self.places[:, None], bands * self.band
+        return (column > self.places + reach) | (column < self.places - reach)
+
     def near_both(self, gram: Array) -> Array:
         """`near` along both axes of a symmetric matrix."""
         return self.near(self.near(gram).T) if self.band else gram

@@ -43,7 +43,7 @@ class ClusterTest:
         self.residuals, self.null, self.span, self.clusters = residuals, residuals.null, residuals.span(), clusters
         self.views, self.sizes, self.n = sums.clusters.views, clusters.sizes, round(clusters.n_rows)
         require_finite(sums.kernel, *self.views.values())
-        self.unrelated = np.abs(clusters.places[:, None] - clusters.places) > clusters.band
+        self.unrelated = clusters.apart()
         self.null_means = self.null.at(residuals.points)
         total = sums.kernel - self.n * self.null_means
         self.raw = clusters.centred(self.views["residuals"]) + np.outer(self.sizes, total / self.n)

@@ -53,12 +53,8 @@ def learn_variation(gram: Array, clusters: Clusters) -> Variation:
 
 def _trace_of_square(gram: Array, clusters: Clusters) -> float:
     """From unrelated pairs only (Chen and Qin). Related pairs would add trace²/clusters, often more than the whole."""
-    places, mass = clusters.places, clusters.weights * clusters.sizes
-
-    def apart(bands: int) -> Array:
-        return (places[:, None] > places + bands * clusters.band) | (places[:, None] < places - bands * clusters.band)
-
-    gram, counted = gram * apart(1), apart(2)
+    gram, counted = gram * clusters.apart(), clusters.apart(2)
+    mass = clusters.weights * clusters.sizes
     pairs = float(mass @ counted @ mass)
     products = counted * gram * clusters.near_both(gram)
     return float(clusters.weights @ products @ clusters.weights) / pairs if pairs else math.inf
