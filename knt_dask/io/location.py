@@ -1,6 +1,5 @@
 """A local path or a URL, read with retries, and named without its credentials."""
 
-import io
 import os
 import re
 import tempfile
@@ -19,7 +18,8 @@ from knt_dask.errors import InputError
 from knt_dask.io.credentials import AccessRefused, is_refusal, scrub, secret_values
 from knt_dask.io.log import logger
 from knt_dask.io.outages import error_type
-from knt_dask.io.versions import Infos, Version, changed, stamp_of
+from knt_dask.io.store_file import StoreFile
+from knt_dask.io.versions import Infos, Version, stamp_of
 from knt_dask.wording import printable, redact
 
 Value = TypeVar("Value")
@@ -43,8 +43,8 @@ class Location:
     secrets: tuple[str, ...] = ()
     version: Version | None = None
     """What was here when the data was opened."""
-    hides_absence: bool = False
-    """Whether the server refuses access to keys that do not exist."""
+    witness: "Location | None" = None
+    """A key that exists, if the server refuses those that do not. It tells absence from access that has ended."""
 
     @classmethod
     def parse(cls, given: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Location":
@@ -147,9 +147,9 @@ class Location:
                     logger.info("Reading %s failed (%s). Trying again.", self.child(key).name, cause)
                 yield self.child(key).read(start, stop)
 
-    def open(self, buffer_bytes: int = 2**16) -> io.BufferedReader:
+    def open(self, buffer_bytes: int = 2**16) -> StoreFile:
         """A file object whose reads are retried. It holds no descriptor."""
-        return io.BufferedReader(_RangeFile(self), buffer_bytes)
+        return StoreFile(self.name, self.size(), self.read, buffer_bytes)
 
     def files(self) -> dict[str, dict[str, Any]]:
         """Every file under this folder, by its relative path."""
@@ -225,7 +225,7 @@ class Location:
                     return None
                 cause, kind = scrub(failure, self.secrets), error_type(failure)
                 if is_refusal(failure):
-                    if self.hides_absence:
+                    if self.witness and self.witness.read(0, 1) is not None:
                         return None
                     raise AccessRefused(
                         f"{self.name} may not be read ({cause}). "
@@ -279,35 +279,6 @@ class _Download:
 @lru_cache(maxsize=32)
 def _download(token: str) -> _Download:
     return _Download()
-
-
-class _RangeFile(io.RawIOBase):
-    def __init__(self, location: Location) -> None:
-        self._location, self._size, self._position = location, location.size(), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._size)[whence]
-        if position < 0:
-            raise OSError("seek before the start of the file")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        stop = min(self._position + len(buffer), self._size)
-        if stop <= self._position:
-            return 0
-        found = self._location.read(self._position, stop)
-        if not found:
-            raise changed(self._location.name)
-        buffer[: len(found)] = found
-        self._position += len(found)
-        return len(found)
 
 
 def _read_local(path: str, start: int | None, stop: int | None) -> bytes:

@@ -86,16 +86,17 @@ def load_listed(paths: Sequence[Any], options: ReadOptions) -> Loaded:
 
 def zarr_at(location: Location) -> Location | None:
     """The location if it is a Zarr node, and with it whether the server refuses keys that are absent."""
-    found, refusals = 0, []
-    for name in _ZARR_DOCUMENTS:
+    found, refusals = [], []
+    for document in map(location.child, _ZARR_DOCUMENTS):
         try:
-            found += location.child(name).read() is not None
+            if document.read() is not None:
+                found.append(document)
         except AccessRefused as error:
             refusals.append(error)
-    hides_absence = not location.is_local and found + len(refusals) == len(_ZARR_DOCUMENTS)
+    hides_absence = not location.is_local and len(found) + len(refusals) == len(_ZARR_DOCUMENTS)
     if refusals and not (found and hides_absence):
         raise refusals[0]
-    return (replace(location, hides_absence=True) if refusals else location) if found else None
+    return (replace(location, witness=found[0]) if refusals else location) if found else None
 
 
 def _load_parts(name: str, parts: Parts, options: ReadOptions) -> Loaded:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from knt_dask.errors import InputError, TemporaryError
+from knt_dask.errors import InputError
 from knt_dask.wording import printable, redact
 
 _MOST_LISTED = 12
@@ -39,7 +39,7 @@ def reason(error: BaseException) -> str:
 
 
 def damaged(name: str, error: BaseException | str) -> InputError:
-    if isinstance(error, TemporaryError):  # a ValueError too, and so caught with those of a parser
+    if isinstance(error, InputError):  # caught with a parser's ValueError, but it names its own cause
         return error
     cause = error if isinstance(error, str) else reason(error)
     return InputError(f"{name} is damaged or cut short ({cause}). Write or copy it again.")

@@ -7,6 +7,7 @@ import socket
 import threading
 import traceback
 from collections import Counter
+from contextlib import suppress
 
 import deltalake
 import fsspec
@@ -22,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import knt_dask as knt
 from benchmarks.formats import WRITERS, table_of, write_vecs
+from knt_dask.io.location import Location
 from knt_dask.wording import redact
 from tests.io.reading import read, refusal, sample
 
@@ -97,7 +99,7 @@ def web(files, monkeypatch):
             if server.hides_absence and not (files / path.lstrip("/")).is_file():
                 return self.send_error(403)
             if server.asked.total() > server.answers:
-                return self.send_error(503)
+                return self.send_error(server.later_status)
             if server.failures.get(path):
                 return self.send_error(server.failures[path].pop(0))
             return super().send_head()
@@ -107,7 +109,7 @@ def web(files, monkeypatch):
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=files)) as server:
         server.failures, server.asked, server.hides_absence = {}, Counter(), False
-        server.answers = float("inf")
+        server.answers, server.later_status = float("inf"), 503
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -223,16 +225,34 @@ def test_a_lasting_error_names_the_chunk_and_is_never_taken_for_absence(web, pol
         "groups.parquet",
     ],
 )
-def test_an_outage_that_begins_at_any_request_is_temporary(web, name, monkeypatch):
+@pytest.mark.parametrize("status", [503, 403, 400])
+def test_a_fault_of_the_store_that_begins_at_any_request_is_not_taken_for_damage(web, name, status, monkeypatch):
+    web.later_status = status
     monkeypatch.setattr("knt_dask.io.location.RETRY_SECONDS", ())
     monkeypatch.setattr("knt_dask.io.location._Download.keep", lambda *_: None)  # so that every read is a request
     read(f"{web.url}/{name}")
     for answers in range(web.asked.total()):
         web.asked.clear()
         web.answers = answers
-        with pytest.raises(knt.TemporaryError):
+        with pytest.raises(knt.InputError, match=rf"\({status}, ") as caught:
             read(f"{web.url}/{name}")
+        assert isinstance(caught.value, knt.TemporaryError) == (status == 503)
+        assert "damaged" not in str(caught.value)
     assert gc.isenabled()
+
+
+@pytest.mark.parametrize("disguise", [OSError("cannot parse"), KeyError("x"), None])
+def test_a_parser_cannot_hide_a_fault_of_the_store(web, disguise):
+    def parse(file):
+        with suppress(ValueError):
+            file.read(8)
+        if disguise:
+            raise disguise
+
+    location = Location.parse(f"{web.url}/x.npy").pinned()
+    web.answers = 0
+    with pytest.raises(knt.TemporaryError), location.open() as file:
+        parse(file)
 
 
 @pytest.mark.parametrize("status", [400, 403, 404, 410, 501])
@@ -301,6 +321,19 @@ def test_a_server_that_refuses_absent_keys(web):
     assert "rows 40 to 59" in refusal(f"{web.url}/holed2.zarr")
     assert len(read(f"{web.url}/holed2.zarr", missing_chunks="omit")) == 80
     assert "may not be read" in refusal(f"{web.url}/none.zarr")
+
+
+@pytest.mark.parametrize("policy", ["raise", "fill", "omit"])
+def test_access_that_ends_during_a_run_is_not_taken_for_absent_chunks(web, policy):
+    web.hides_absence, web.later_status = True, 403
+    source = knt.open_data(f"{web.url}/x.zarr", missing_chunks=policy)
+    web.asked.clear()
+    read(source)
+    for answers in range(web.asked.total()):
+        web.asked.clear()
+        web.answers = answers
+        with pytest.raises(knt.InputError, match="may not be read"):
+            read(source)
 
 
 @pytest.mark.parametrize("name", ["groups.parquet", "x.nc", "x.npz", "fortran.npy"])

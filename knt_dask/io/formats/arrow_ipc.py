@@ -100,10 +100,8 @@ def _opened(location: Location, is_mapped: bool) -> Iterator[Any]:
     """Compressed batches are not mapped, since every page that was unpacked would stay in memory."""
     local = pa.memory_map if is_mapped else pa.OSFile
     try:
-        with local(location.path) if location.is_local else pa.PythonFile(location.open(), "r") as source:
-            yield source
-    except InputError:
-        raise
+        with local(location.path) if location.is_local else location.open() as file:
+            yield file if location.is_local else pa.PythonFile(file, "r")
     except (pa.ArrowException, OSError) as error:
         raise damaged(location.name, error) from None
 

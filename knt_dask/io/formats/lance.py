@@ -32,8 +32,6 @@ class _Version:
             raise needs_package(self.location.name, "pylance", "is a Lance data set") from None
         try:
             yield dataset(self.location.path, version=self.number)
-        except InputError:
-            raise
         except (pa.ArrowException, OSError, ValueError, RuntimeError) as error:
             raise damaged(self.location.name, error) from None
 

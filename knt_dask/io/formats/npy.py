@@ -72,8 +72,6 @@ class RawArray(StoredArray):
         for low in range(start, stop, step):
             try:
                 yield low, self.header.decoded(read(axis, low, min(low + step, stop)))
-            except InputError:
-                raise
             except (OSError, ValueError) as error:
                 raise damaged(self.name, error) from None
 
@@ -148,8 +146,6 @@ def read_header(file: IO[bytes], name: str) -> Header:
         # Raw bytes are saved as "|V2". Only bfloat16 gives them a byte order, which NumPy drops as it reads.
         file.seek(0)
         return header._replace(dtype=BFLOAT16) if b"'<V2'" in file.read(header.offset) else header
-    except InputError:
-        raise
     except (ValueError, SyntaxError, TokenError) as error:
         if "'<f1'" in str(error):
             raise InputError(f"{name} holds float8, which NumPy cannot read back. Save it as float16.") from None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import pyarrow as pa
@@ -91,11 +91,13 @@ def check_summary(folder: Location, paths: Sequence[str]) -> tuple[str, ...]:
 
 @contextmanager
 def _opened(location: Location) -> Iterator[pq.ParquetFile]:
-    source = location.path if location.is_local else location.open()
     try:
-        with pq.ParquetFile(
-            source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
-        ) as reader:
+        with (
+            nullcontext(location.path) if location.is_local else location.open() as source,
+            pq.ParquetFile(
+                source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+            ) as reader,
+        ):
             yield reader
     except (PermissionError, FileNotFoundError):
         location.read(0, 1)  # says why, if it may not be read

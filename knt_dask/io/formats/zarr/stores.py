@@ -42,7 +42,7 @@ class _ZipWatch(Watch):
 class _FolderWatch(Watch):
     def __init__(self, location: Location, keys: list[str], lists: bool) -> None:
         self.location, self.keys = location, keys
-        self.lists = lists and "http" not in location.fs.protocol and not location.hides_absence
+        self.lists = lists and "http" not in location.fs.protocol and location.witness is None
         infos = self._infos()
         self.version, self.n_chunks = Version.of(infos, location.is_local), _count_chunks(infos)
 
