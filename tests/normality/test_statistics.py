@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import knt_dask as knt
+from benchmarks.coverage import FarCluster
+from knt_dask.core.streams import sample_positions
 from tests.chance import LEVEL_RUNS, at_most, repeat
 
 NYSTROM = {"method": "nystrom", "landmarks": 64}
@@ -104,6 +106,20 @@ def test_the_interval_allows_for_the_gap_before_a_far_cluster():
     estimates, errors = np.transpose(repeat(measure, "far cluster", 60))
     least, most = stats.chi.ppf([STRICTNESS, 1 - STRICTNESS], 59) / 59**0.5
     assert least < estimates.std(ddof=1) / errors.mean() < most
+
+
+@pytest.mark.parametrize("in_cluster", [1, 2, 12])
+def test_the_interval_does_not_follow_how_many_probes_a_far_cluster_holds(in_cluster):
+    """The cluster's size decides the estimate, so the true error is that of a binomial share."""
+    n, d, share, landmarks = 10_000, 48, 0.02, 512
+    rows = np.random.default_rng(0).standard_normal((n, d))
+    basis, probes = np.split(sample_positions(0, "landmarks", n, landmarks), 2)
+    others = np.setdiff1d(np.arange(n), [*basis, *probes])[: int(share * n) - 5 - in_cluster]
+    rows[[*basis[:5], *probes[:in_cluster], *others], 0] += 3 * d**0.5
+    result = knt.normality_test(rows, method="nystrom", landmarks=landmarks, n_resamples=19, related=False, rng=0)
+    slope = (FarCluster(share + 1e-4).mmd(d) - FarCluster(share - 1e-4).mmd(d)) / 2e-4
+    error = np.ptp(result.mmd_interval) / (2 * stats.norm.ppf(0.975))
+    assert error == pytest.approx(slope * (share * (1 - share) / n) ** 0.5, rel=0.1)
 
 
 def split_minor_component(rng, n, d):

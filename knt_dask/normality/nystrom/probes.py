@@ -24,9 +24,13 @@ def norm_histogram(norms: Array) -> Array:
     """The count and the sum of the rows' squared lengths, in fine bins of their logarithm."""
     low, high = _LOG_NORM_RANGE
     norms = np.fmin(norms, _LONGEST)
-    logs = np.log(np.clip(norms, np.exp(low), np.exp(high)))
-    bins, size = ((logs - low) * _BINS_PER_LOG).astype(np.intp), (high - low) * _BINS_PER_LOG + 1
+    bins, size = _length_bins(norms), (high - low) * _BINS_PER_LOG + 1
     return np.array([np.bincount(bins, minlength=size), np.bincount(bins, norms, size)])
+
+
+def _length_bins(norms: Array) -> Array:
+    low, high = _LOG_NORM_RANGE
+    return ((np.log(np.clip(norms, np.exp(low), np.exp(high))) - low) * _BINS_PER_LOG).astype(np.intp)
 
 
 class KernelMeans(NamedTuple):
@@ -159,18 +163,18 @@ def bandwidth_slope(stretch: float, inside: float, squared: float) -> float:
 
 
 def _match_lengths(probes: Array, histogram: Array) -> tuple[Array, Array, Array]:
-    """Weighted copies of the probes, rescaled rank by rank to the lengths of all the rows.
+    """Weighted copies of the probes, with the lengths of all the rows.
 
-    With heavy tails a few long rows carry most of the variance, and the probes hold too few of them.
+    A few long rows may carry most of the variance, and the probes hold too few or too many of them. So the probes in
+    each bin of lengths share its weight, and a bin that has none takes the nearest probe, rescaled.
     """
-    counts, totals = histogram[:, histogram[0] > 0]
-    norms = squared_norms(probes)
-    bin_edges, probe_edges = np.cumsum(counts) / counts.sum(), np.arange(1, len(probes) + 1) / len(probes)
-    edges = np.union1d(bin_edges, probe_edges)
-    chosen = np.argsort(norms)[np.searchsorted(probe_edges, edges)]
-    wanted = (totals / counts)[np.searchsorted(bin_edges, edges)]
-    scales = np.sqrt(wanted / np.where(norms > 0, norms, np.inf)[chosen])
-    return chosen, probes[chosen] * scales[:, None], np.diff(edges, prepend=0)
+    (counts, totals), norms = histogram, squared_norms(probes)
+    own = _length_bins(norms)
+    bare = np.setdiff1d(np.flatnonzero(counts), own)
+    chosen = np.append(np.flatnonzero(counts[own]), np.abs(bare[:, None] - own).argmin(axis=1))
+    bins = np.append(own[counts[own] > 0], bare)
+    scales = np.sqrt(totals[bins] / counts[bins] / np.where(norms > 0, norms, np.inf)[chosen])
+    return chosen, probes[chosen] * scales[:, None], counts[bins] / np.bincount(bins)[bins] / counts.sum()
 
 
 def influence_in_span(kernel_mean: KernelMean, rows: Array, points: Array, coefficients: Array) -> tuple[Array, Array]:
