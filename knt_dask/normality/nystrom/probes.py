@@ -1,5 +1,6 @@
 """The Nyström engine's effect size: the part of Δ² in the span of the basis, and the probes' estimate of the rest."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _MOST_EXTRAPOLATION = 10.0
 _CLEAR_ERRORS = 2.5
 _LOG_NORM_RANGE = (-8, 16)
 _BINS_PER_LOG = 64
+# Rows are counted over so many bins. Chance in a thin tail makes no valley of this depth.
+_VALLEY_BINS, _VALLEY_DEPTH = 16, 10
 # Rows far from a given null may overflow float32. Any length this great gives a kernel of zero all the same.
 _LONGEST = 1e30
 
@@ -163,18 +166,45 @@ def bandwidth_slope(stretch: float, inside: float, squared: float) -> float:
 
 
 def _match_lengths(probes: Array, histogram: Array) -> tuple[Array, Array, Array]:
-    """Weighted copies of the probes, with the lengths of all the rows.
+    """Weighted copies of the probes, rescaled rank by rank to the lengths of all the rows.
 
-    A few long rows may carry most of the variance, and the probes hold too few or too many of them. So the probes in
-    each bin of lengths share its weight, and a bin that has none takes the nearest probe, rescaled.
+    A few long rows may carry most of the variance, and the probes hold too few or too many of them. No probe is
+    rescaled across a valley in the lengths, where it would stand in for the rows of another cluster.
     """
-    (counts, totals), norms = histogram, squared_norms(probes)
-    own = _length_bins(norms)
-    bare = np.setdiff1d(np.flatnonzero(counts), own)
-    chosen = np.append(np.flatnonzero(counts[own]), np.abs(bare[:, None] - own).argmin(axis=1))
-    bins = np.append(own[counts[own] > 0], bare)
-    scales = np.sqrt(totals[bins] / counts[bins] / np.where(norms > 0, norms, np.inf)[chosen])
-    return chosen, probes[chosen] * scales[:, None], counts[bins] / np.bincount(bins)[bins] / counts.sum()
+    norms = squared_norms(probes)
+    order = np.argsort(norms)
+    own = _length_bins(norms[order])
+    cuts = _valleys(histogram[0], own)
+    sides = zip(np.split(order, np.searchsorted(own, cuts)), np.split(histogram, cuts, axis=1), strict=True)
+    paired = [_pair_by_rank(members, *part[:, part[0] > 0]) for members, part in sides if part[0].any()]
+    chosen, wanted, counts = map(np.concatenate, zip(*paired, strict=True))
+    scales = np.sqrt(wanted / np.where(norms > 0, norms, np.inf)[chosen])
+    return chosen, probes[chosen] * scales[:, None], counts / counts.sum()
+
+
+def _pair_by_rank(members: Array, counts: Array, totals: Array) -> tuple[Array, Array, Array]:
+    """For probes from short to long: each pair's probe, its squared length, and how many rows it stands for."""
+    bin_edges, probe_edges = np.cumsum(counts) / counts.sum(), np.arange(1, len(members) + 1) / len(members)
+    edges = np.union1d(bin_edges, probe_edges)
+    wanted = (totals / counts)[np.searchsorted(bin_edges, edges)]
+    return members[np.searchsorted(probe_edges, edges)], wanted, np.diff(edges, prepend=0) * counts.sum()
+
+
+def _valleys(counts: Array, probe_bins: Array) -> list[int]:
+    """The emptiest bin between each two neighbouring probes, if it is far emptier than some bin on either side.
+
+    Only the longer half of the probes count, since the direction of a short row hardly matters.
+    """
+    density = np.convolve(counts, np.ones(_VALLEY_BINS), "same")
+    walls = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    cuts = []
+    for below, above in pairwise(np.unique(probe_bins[len(probe_bins) // 2 :])):
+        between = density[below + 1 : above + 1]
+        emptiest = below + 1 + np.flatnonzero(between == between.min())
+        cut = int(emptiest[len(emptiest) // 2])
+        if _VALLEY_DEPTH * (density[cut] + 1) < walls[cut]:
+            cuts.append(cut)
+    return cuts
 
 
 def influence_in_span(kernel_mean: KernelMean, rows: Array, points: Array, coefficients: Array) -> tuple[Array, Array]:
