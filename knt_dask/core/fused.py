@@ -38,6 +38,16 @@ def compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> C
 
 
 @compiled
+def _exp(x: np.float32) -> np.float32:
+    x = x if x > _LEAST_EXPONENT else _LEAST_EXPONENT
+    shifted = np.float32(x * _LOG2_E + _ROUNDER)
+    twos = shifted - _ROUNDER
+    r = (x - twos * _LOG_2_HIGH) - twos * _LOG_2_LOW
+    series = _ONE + r * (_ONE + r * (_C2 + r * (_C3 + r * (_C4 + r * (_C5 + r * _C6)))))
+    return series * np.int32(shifted.view(np.int32) << 23).view(np.float32)
+
+
+@compiled
 def exp_and_sum(values: Array) -> Array:
     """Replace float32 exponents below 88 by their exp, and return the float64 sum of each column.
 
@@ -45,21 +55,23 @@ def exp_and_sum(values: Array) -> Array:
     """
     n_rows, n_columns = values.shape
     totals, partial = np.zeros(n_columns), np.zeros(n_columns, np.float32)
-    for i in range(n_rows):
-        row = values[i]
-        for j in range(n_columns):
-            x = row[j] if row[j] > _LEAST_EXPONENT else _LEAST_EXPONENT
-            shifted = np.float32(x * _LOG2_E + _ROUNDER)
-            twos = shifted - _ROUNDER
-            r = (x - twos * _LOG_2_HIGH) - twos * _LOG_2_LOW
-            series = _ONE + r * (_ONE + r * (_C2 + r * (_C3 + r * (_C4 + r * (_C5 + r * _C6)))))
-            value = series * np.int32(shifted.view(np.int32) << 23).view(np.float32)
-            row[j] = value
-            partial[j] += value
-        if (i + 1) % _ROWS_PER_SINGLE_SUM == 0 or i + 1 == n_rows:
+    for start in range(0, n_rows, _ROWS_PER_SINGLE_SUM):
+        stop = min(start + _ROWS_PER_SINGLE_SUM, n_rows)
+        # Each step of the series waits for the last, so four rows go at once.
+        for i in range(start, stop - 3, 4):
+            first, second, third, fourth = values[i], values[i + 1], values[i + 2], values[i + 3]
             for j in range(n_columns):
-                totals[j] += partial[j]
-                partial[j] = 0
+                a, b, c, d = _exp(first[j]), _exp(second[j]), _exp(third[j]), _exp(fourth[j])
+                first[j], second[j], third[j], fourth[j] = a, b, c, d
+                partial[j] = partial[j] + a + b + c + d
+        for i in range(stop - stop % 4, stop):
+            row = values[i]
+            for j in range(n_columns):
+                row[j] = a = _exp(row[j])
+                partial[j] += a
+        for j in range(n_columns):
+            totals[j] += partial[j]
+            partial[j] = 0
     return totals
 
 

@@ -57,6 +57,33 @@ def sums_about(values: Array, origin: Array) -> tuple[Array, float]:
 
 
 @compiled
+def column_totals(values: Array) -> Array:
+    """In float32: each column's sum, and its sum of squares."""
+    found = np.zeros((2, values.shape[1]), np.float32)
+    sums, squares = found[0], found[1]
+    for i in range(len(values)):
+        row = values[i]
+        for j in range(len(row)):
+            sums[j] += row[j]
+            squares[j] += row[j] * row[j]
+    return found
+
+
+@compiled
+def add_clipped(values: Array, slots: Array, centre: Array, gain: Array, limit: float, out: Array) -> None:
+    """Adds each row's clipped scores to its slot in `out[0]`, and their sizes in `out[1]`. Skips negative slots."""
+    for i in range(len(values)):
+        if slots[i] >= 0:
+            row, places, sizes = values[i], out[0, slots[i]], out[1, slots[i]]
+            for j in range(len(row)):
+                score = (row[j] - centre[j]) * gain[j]
+                score = score if score < limit else limit
+                score = score if score > -limit else -limit
+                places[j] += score
+                sizes[j] += abs(score)
+
+
+@compiled
 def standard_peaks(values: Array, centre: Array, unit: Array, weights: Array, limit: float, out: Array) -> Array:
     """Writes (values - centre) / unit, clipped, to `out`. Gives each row's top weighted size and count of zeros."""
     found, high = np.empty((2, len(values)), np.float32), np.float32(limit)

@@ -37,7 +37,8 @@ def coalesced(pieces: Iterable[Piece]) -> Iterator[Piece]:
         held.append(piece)
         size += piece.values.nbytes
         del piece  # or it would stay in memory while the next is read
-        if 2 * size >= PIECE_BYTES:
+        # Joining is a copy, which a piece that is nearly large enough does not repay.
+        if (2 if len(held) > 1 else 4) * size >= PIECE_BYTES:
             yield _drain(held)
             size = 0
     if held:

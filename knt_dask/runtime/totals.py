@@ -7,6 +7,7 @@ in another order or with other rounding, so no digest would do.
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.compiled import row_loops
 
 _MOST_BANDS = 16
 _OF_STANDARD_ERROR = 0.01
@@ -21,8 +22,11 @@ def with_rows(totals: Array, values: Array) -> Array:
     """The sums, and the sums of squares, of each band of columns."""
     starts = np.arange(totals.shape[1]) * values.shape[1] // totals.shape[1]
     with np.errstate(over="ignore", invalid="ignore"):
-        columns = np.array([np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)], np.float64)
-        return totals + np.add.reduceat(columns, starts, axis=1)
+        if loops := row_loops(values):
+            columns = loops.column_totals(values)
+        else:
+            columns = [np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)]
+        return totals + np.add.reduceat(np.array(columns, np.float64), starts, axis=1)
 
 
 def totals_differ(first: Array, second: Array) -> bool:

@@ -54,7 +54,7 @@ def test_float32_kernel_sums_match_float64_with_far_landmarks_and_offsets(kernel
 
 
 def test_compiled_exp_is_accurate_and_unbiased():
-    exponents = np.linspace(-80, 80, 100 * 1003, dtype=np.float32).reshape(100, 1003)
+    exponents = np.linspace(-80, 80, 103 * 1003, dtype=np.float32).reshape(103, 1003)
     values, expected = exponents.copy(), np.exp(exponents.astype(np.float64))
     np.testing.assert_allclose(exp_and_sum(values), expected.sum(axis=0), rtol=3e-7)
     np.testing.assert_allclose(values, expected, rtol=1.2e-7)

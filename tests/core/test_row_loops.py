@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import knt_dask as knt
+from knt_dask.core.clusters import LEFT_OUT
 from knt_dask.core.compiled import long_pass, row_loops
 from knt_dask.core.folds import Block, HeldOut
 from knt_dask.core.hashing import KnownRows, hash_rows
@@ -14,9 +15,11 @@ from knt_dask.core.landmarks import Standardiser
 from knt_dask.core.moments import Moments, MomentsFold
 from knt_dask.core.triangular import lower_root, times_lower
 from knt_dask.runtime import table
+from knt_dask.runtime.totals import no_totals, with_rows
 from knt_dask.validation.audit.survey import row_lengths
+from knt_dask.validation.baseline.features import FourierFeatures
 from knt_dask.validation.damage.scales import ColumnScales, is_coarse, modal_shares
-from knt_dask.validation.landmarks import SpreadFold
+from knt_dask.validation.landmarks import SpreadFold, Units
 from tests.release.values import differences, values_of
 
 VALUES = st.one_of(st.sampled_from([0.0, -0.0, 1.0]), st.floats(allow_nan=False, allow_infinity=False, width=32))
@@ -55,6 +58,30 @@ def test_standardised_rows(rows, offset):
     standardiser = Standardiser(scales.centre, 0.1 / scales.unit, np.float32)
     tiles = both_ways(lambda values: standardiser.into(np.zeros((len(values), d + 1), np.float32), values), rows)
     np.testing.assert_allclose(*tiles, rtol=1e-6, atol=1e-9)
+
+
+@seeded
+@given(ROWS)
+def test_totals_of_a_partition(rows):
+    quick, plain = both_ways(lambda values: with_rows(no_totals(rows.shape[1]), values), rows / 1e21)
+    np.testing.assert_allclose(quick, plain, rtol=1e-5, atol=1e-26 * float(np.abs(rows).max()) + 1e-37)
+
+
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
+def test_totals_show_a_missing_value(odd):
+    rows = np.ones((5, 70), np.float32)
+    rows[3, 68] = odd
+    assert not any(np.isfinite(one).all() for one in both_ways(lambda values: with_rows(no_totals(70), values), rows))
+
+
+@seeded
+@given(ROWS, st.lists(st.sampled_from([LEFT_OUT, 0, 3, 400]), min_size=9, max_size=9))
+def test_sums_of_clipped_columns(rows, clusters):
+    rng, d = np.random.default_rng(0), rows.shape[1]
+    features = FourierFeatures.fit(rng.normal(size=(50, d)), Units(np.zeros(d), 1.0), rng)
+    quick, plain = both_ways(lambda values: features.column_sums(values, np.array(clusters[: len(rows)])), rows)
+    np.testing.assert_equal((*quick[:2], list(quick.views)), (*plain[:2], list(plain.views)))
+    np.testing.assert_allclose(list(quick.views.values()), list(plain.views.values()), atol=1e-5)
 
 
 @seeded

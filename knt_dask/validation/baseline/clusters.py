@@ -47,7 +47,9 @@ class Stretches(NamedTuple):
         return cls(length, np.sort(sample_positions(seed, "drift stretches", count, min(count, _MEAN_STRETCHES))))
 
     def of_rows(self, block: Block) -> Array:
-        return _find(self.chosen, (block.position + np.arange(len(block.values))) // self.length)
+        first, skipped = divmod(block.position, self.length)
+        of_rows = (skipped + np.arange(len(block.values))) // self.length
+        return _find(self.chosen, first + np.arange(of_rows[-1] + 1))[of_rows]
 
     def clusters(self, numbers: Array, sizes: Array) -> Clusters:
         return Clusters(sizes, self.chosen[numbers], np.ones(len(sizes)))

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.clusters import LEFT_OUT, ClusterSums
+from knt_dask.core.compiled import row_loops
 from knt_dask.core.landmarks import quickly_standardised
 from knt_dask.validation.landmarks import Units
 
@@ -31,6 +33,7 @@ _EMBEDDING_COLUMNS = 32
 _DISTANCE_ROWS = 256
 # Sums of squares of values up to this stay finite.
 LARGEST_VALUE = 1e140
+_TILE_CELLS, _FEWEST_TILE_ROWS = 2**17, 256
 
 
 class FourierFeatures(NamedTuple):
@@ -68,13 +71,22 @@ class FourierFeatures(NamedTuple):
                 scores = np.clip(rows - self.centre, -LARGEST_VALUE, LARGEST_VALUE) * self.gain
         return np.clip(scores, -limit, limit, out=scores).astype(np.float32, copy=False)
 
-    def of_columns(self, rows: Array) -> dict[str, Array]:
-        """The two halves of the columns view, which cost no product."""
+    def column_sums(self, rows: Array, of_rows: Array) -> ClusterSums:
+        """By cluster, the two halves of the columns view, which cost no product."""
+        if not (loops := row_loops(rows)):
+            return ClusterSums.of(rows, of_rows, self._of_columns, max(_FEWEST_TILE_ROWS, _TILE_CELLS // rows.shape[1]))
+        used, slots = of_rows != LEFT_OUT, np.full(len(rows), LEFT_OUT)
+        numbers, slots[used], sizes = np.unique(of_rows[used], return_inverse=True, return_counts=True)
+        sums = np.zeros((2, len(numbers), rows.shape[1]))
+        loops.add_clipped(rows, slots, self.centre, self.gain, _COLUMN_LIMIT, sums)
+        return ClusterSums(numbers, sizes.astype(np.float64), {"place": sums[0], "size": sums[1]} if used.any() else {})
+
+    def _of_columns(self, rows: Array) -> dict[str, Array]:
         place = self.standardised(rows, _COLUMN_LIMIT)
         return {"place": place, "size": np.abs(place)}
 
     def projected(self, column_sums: dict[str, Array]) -> dict[str, Array]:
-        """Sums of `of_columns` along the random directions: in the kernel's units, and in standard ones."""
+        """The `column_sums` along the random directions: in the kernel's units, and in standard ones."""
         spreads = np.divide(self.units.scale, self.gain, out=np.zeros(len(self.gain)), where=self.gain > 0)
         return {
             view: np.hstack(

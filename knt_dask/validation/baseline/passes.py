@@ -15,7 +15,6 @@ from knt_dask.validation.baseline.features import LARGEST_VALUE, FourierFeatures
 
 # The features of so many rows stay in cache, and their float32 sums keep five digits.
 _TILE_ROWS = 256
-_REACH_TILE_CELLS = 2**17
 
 
 def tiles(indices: Array) -> Iterator[Array]:
@@ -82,6 +81,5 @@ class ReachFold(ClusterFold):
     label = "Finding how far rows are related"
 
     def chunk(self, block: Block) -> ClusterSums:
-        tile_rows = max(_TILE_ROWS, _REACH_TILE_CELLS // block.values.shape[1])
-        sums = ClusterSums.of(block.values, self.clustering.of_rows(block), self.features.of_columns, tile_rows)
+        sums = self.features.column_sums(block.values, self.clustering.of_rows(block))
         return sums._replace(views=self.features.projected(sums.views)) if sums.views else sums
