@@ -1,7 +1,7 @@
 """How an analysis describes its passes over the rows, whatever runs them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -71,17 +71,16 @@ class Fold(ABC, Generic[State]):
 
 
 class Tally(Generic[State]):
-    """Where each call of `chunk` has a high fixed cost, blocks wait until they hold `batch_rows(n_columns)` rows."""
+    """Where each call of `chunk` has a high fixed cost, blocks wait until they hold `batch_rows` rows."""
 
-    def __init__(self, fold: Fold[State], batch_rows: Callable[[int], int] | None = None) -> None:
+    def __init__(self, fold: Fold[State], batch_rows: int = 0) -> None:
         self._fold, self._batch_rows = fold, batch_rows
         self._waiting: list[Block] = []
         self._state: State | None = None
 
     def take(self, block: Block) -> None:
         self._waiting.append(block)
-        wanted = self._batch_rows(block.values.shape[1]) if self._batch_rows else 0
-        if sum(len(one.values) for one in self._waiting) >= wanted:
+        if sum(len(one.values) for one in self._waiting) >= self._batch_rows:
             self.state()
 
     def state(self) -> State | None:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array, Buffer
-from knt_dask.core.compiled import in_long_pass
 from knt_dask.core.folds import Block, Fold, HeldOut, Tally
+from knt_dask.core.triangular import add_squares, can_add_squares, mirror
 
-TILE_ROWS = 2048
+_TILE_ROWS = 2048
 _WIDE_COLUMNS = 512
 _STRIP_CELLS = 2**15
+_RUNNING_ROWS = 640
 # Outside these bounds the squares of float32 values overflow or lose their digits.
 _SINGLE_SQUARES = (1e-25, 1e30)
 _ROWS, _PRODUCT = Buffer(), Buffer()
@@ -34,13 +35,9 @@ class Moments(NamedTuple):
         if n == 0:
             return cls(0, np.zeros(d), np.zeros((d, d)))
         dtype = rows.dtype if single else np.dtype(np.float64)
-        # Any point near the mean serves as origin, and this one makes a constant column exactly zero.
-        spread = rows[np.flatnonzero(counted)[:: max(1, n // 256)]].astype(np.float64)
-        origin = (spread[0] + (spread - spread[0]).mean(axis=0)).astype(dtype)
+        origin = _origin(rows, counted).astype(dtype)
         total, scatter = np.zeros(d), np.empty((d, d))
-        step = min(len(rows), TILE_ROWS if d < _WIDE_COLUMNS else 2 * TILE_ROWS)
-        if in_long_pass():
-            step = -(-len(rows) // round(len(rows) / step))  # no short last tile, which would cost as much in sums
+        step = min(len(rows), _summed_rows(d))
         buffer, product = _ROWS((step, d), dtype), _PRODUCT((d, d), dtype)
         ones = np.ones(step, dtype)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -83,9 +80,73 @@ def _strips(d: int) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, d, height))
 
 
-def batch_rows(d: int) -> int:
-    """So many rows repay the work on a d x d matrix that each block of them costs."""
-    return 2 * TILE_ROWS * (d >= _WIDE_COLUMNS)
+def _origin(rows: Array, counted: Array) -> Array:
+    """Any point near the mean serves, and this one makes a constant column exactly zero."""
+    at = np.flatnonzero(counted)
+    spread = rows[at[:: max(1, len(at) // 256)]].astype(np.float64)
+    return spread[0] + (spread - spread[0]).mean(axis=0)
+
+
+def _summed_rows(d: int) -> int:
+    """The products of so many rows are summed in their own type, and then added in float64."""
+    return _TILE_ROWS if d < _WIDE_COLUMNS else 2 * _TILE_ROWS
+
+
+def centred_rows(d: int, *, long: bool) -> int:
+    """How many centred rows a task holds at once."""
+    return _RUNNING_ROWS if long and d >= _WIDE_COLUMNS else _summed_rows(d)
+
+
+class RunningMoments:
+    """The `Moments` of many blocks, with no work on a d x d matrix for each of them. Only if `can_add_squares`."""
+
+    def __init__(self, d: int, dtype: Any) -> None:
+        self._scatter, self._product, self._waiting = np.zeros((d, d)), np.zeros((d, d), dtype), 0
+        self._blocks: list[tuple[int, Array, Array]] = []
+        """The count of each, its origin, and its total about that."""
+        self._apart = Moments(0, np.zeros(d), self._scatter)
+
+    def add(self, rows: Array, skip: Array) -> None:
+        counted, d, dtype = np.ones(len(rows), bool), rows.shape[1], self._product.dtype
+        counted[skip] = False
+        if not counted.any():
+            return
+        origin, step, n, total = _origin(rows, counted).astype(dtype), _RUNNING_ROWS, 0, np.zeros(d)
+        buffer, ones = _ROWS((step, d), dtype), np.ones(step, dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in range(0, len(rows), step):
+                tile, kept = rows[start : start + step], counted[start : start + step]
+                centred = np.subtract(tile, origin, out=buffer[: len(tile)])
+                centred[~kept] = 0
+                if dtype == np.float32 and not _SINGLE_SQUARES[0] < np.vdot(centred, centred) < _SINGLE_SQUARES[1]:
+                    self._apart = self._apart.merge(Moments.of(tile[kept]))
+                    continue
+                n, total = n + int(kept.sum()), total + ones[: len(tile)] @ centred
+                add_squares(self._product, centred, kept=self._waiting > 0)
+                self._waiting += len(tile)
+                if self._waiting >= _summed_rows(d):
+                    self._flush()
+        if n:
+            self._blocks.append((n, origin.astype(np.float64), total))
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self._scatter += self._product
+        self._waiting = 0
+
+    def finish(self) -> Moments:
+        """Call it once."""
+        if not self._blocks:
+            return self._apart
+        counts, origins, totals = map(np.array, zip(*self._blocks, strict=True))
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._flush()
+            roots, means = np.sqrt(counts)[:, None], origins - origins[0] + totals / counts[:, None]
+            mean = counts @ means / counts.sum()
+            add_squares(self._scatter, totals / roots, sign=-1)
+            add_squares(self._scatter, (means - mean) * roots)
+            mirror(self._scatter)
+        return Moments(int(counts.sum()), origins[0] + mean, self._scatter).merge(self._apart)
 
 
 class FirstPass(NamedTuple):
@@ -118,9 +179,32 @@ class MomentsFold(Fold[FirstPass]):
         return self.fit and isinstance(other, MomentsFold) and other.single and not len(other.held.positions)
 
     def tally(self) -> Tally[FirstPass]:
-        return Tally(self, lambda d: batch_rows(d) * (self.fit and in_long_pass()))
+        return _RunningTally(self) if self.fit and can_add_squares() else Tally(self)
 
     def chunk(self, block: Block) -> FirstPass:
         held = self.held.within(block)
         values = block.values if self.fit else block.values[:, :0]
         return FirstPass(Moments.of(values, single=self.single, skip=held), block.values[held], block.rows[held])
+
+
+class _RunningTally(Tally[FirstPass]):
+    """Narrow rows go block by block, which is faster for them."""
+
+    def __init__(self, fold: MomentsFold) -> None:
+        super().__init__(fold)
+        self._held, self._single = fold.held, fold.single
+        self._running: RunningMoments | None = None
+        self._drawn: list[tuple[Array, Array]] = []
+
+    def take(self, block: Block) -> None:
+        if block.values.shape[1] < _WIDE_COLUMNS:
+            super().take(block)
+            return
+        values, held = block.values, self._held.within(block)
+        self._running = self._running or RunningMoments(values.shape[1], values.dtype if self._single else np.float64)
+        self._running.add(values, held)
+        self._drawn.append((values[held], block.rows[held]))
+
+    def state(self) -> FirstPass | None:
+        drawn = map(np.concatenate, zip(*self._drawn, strict=True))
+        return super().state() if self._running is None else FirstPass(self._running.finish(), *drawn)

@@ -102,7 +102,7 @@ class SampledFold(Fold[State | None]):
 
 class _SampleTally(Tally[Any]):
     def __init__(self, fold: Fold[Any], sample: EvenSample) -> None:
-        super().__init__(fold, lambda _: _BATCH_ROWS)
+        super().__init__(fold, _BATCH_ROWS)
         self._sample = sample
 
     def take(self, block: Block) -> None:

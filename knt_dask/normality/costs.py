@@ -5,7 +5,7 @@
 
 from knt_dask import limits
 from knt_dask.core.compiled import REPLICATE_BYTES, is_long
-from knt_dask.core.moments import TILE_ROWS, MomentsFold, batch_rows
+from knt_dask.core.moments import MomentsFold, centred_rows
 from knt_dask.core.sampling import sample_stride
 from knt_dask.normality.choice import tail_rows
 from knt_dask.normality.exact import FIRST_RANKS, GramFold
@@ -76,8 +76,7 @@ def _pass(table: Table, label: str, seconds: float, *, work: int, state: int, sh
 def _moments(table: Table, request: Request, *, single: bool) -> Step:
     n, d, size = table.n_rows, table.n_columns * request.null.fits_covariance, table.source.dtype.itemsize
     speed = 2 if single and size == 4 else 1
-    # Blocks that wait are there twice while they are joined.
-    work = 8 * min(n, TILE_ROWS) * d + table.is_long * batch_rows(d) * d * (2 * size + 8 // speed)
+    work = 8 // speed * d * min(n, centred_rows(d, long=table.is_long))
     return _pass(table, MomentsFold.label, _seconds(n * d**2 / speed), work=work, state=8 * d**2)
 
 

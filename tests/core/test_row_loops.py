@@ -9,10 +9,10 @@ from hypothesis.extra.numpy import arrays
 import knt_dask as knt
 from knt_dask.core.clusters import LEFT_OUT
 from knt_dask.core.compiled import long_pass, row_loops
-from knt_dask.core.folds import Block, HeldOut
+from knt_dask.core.folds import Block, HeldOut, Tally
 from knt_dask.core.hashing import KnownRows, hash_rows
 from knt_dask.core.landmarks import Standardiser
-from knt_dask.core.moments import Moments, MomentsFold
+from knt_dask.core.moments import MomentsFold
 from knt_dask.core.triangular import lower_root, times_lower
 from knt_dask.runtime import table
 from knt_dask.runtime.totals import no_totals, with_rows
@@ -109,14 +109,42 @@ def test_triangular_products(n, d, rank):
     assert np.array_equal(rows, before)
 
 
-def test_wide_blocks_wait_for_each_other():
-    rows, tally = np.random.default_rng(0).normal(size=(5000, 512)), MomentsFold(HeldOut(np.array([4500, 3]))).tally()
+def running(rows, held, cuts, single):
     with long_pass(True):
-        for start in range(0, 5000, 700):
-            tally.take(Block(rows[start : start + 700], start, np.arange(5000)[start : start + 700]))
-        first = tally.state()
-    assert first.held_rows.tolist() == [3, 4500]
-    np.testing.assert_allclose(first.moments.scatter, Moments.of(np.delete(rows, [3, 4500], 0)).scatter, atol=1e-8)
+        tally = MomentsFold(HeldOut(np.array(held, int)), single=single).tally()
+        assert type(tally) is not Tally
+        for at in filter(len, np.split(np.arange(len(rows)), sorted(cuts))):
+            tally.take(Block(rows[at[0] : at[-1] + 1], at[0], at))
+        return tally.state()
+
+
+@settings(seeded, max_examples=20)
+@given(
+    st.sampled_from([3, 512, 530]),
+    st.lists(st.integers(0, 4999), max_size=5, unique=True),
+    st.lists(st.integers(1, 4999), max_size=6),
+    st.sampled_from([(np.float32, True, 2e-6), (np.float32, False, 1e-12), (np.float64, True, 1e-12)]),
+    st.sampled_from("CF"),
+)
+def test_running_moments_match_the_dense_ones(d, held, cuts, kind, order):
+    dtype, single, error = kind
+    rows = np.random.default_rng(0).normal(1000, 1, (5000, d)) + np.linspace(0, 3, 5000)[:, None]
+    rows = rows.astype(dtype, order=order)
+    first, others = running(rows, held, cuts, single), np.delete(rows, held, 0).astype(np.float64)
+    assert first.moments.n == len(others) and first.held_rows.tolist() == sorted(held)
+    np.testing.assert_array_equal(first.held_values, rows[sorted(held)])
+    np.testing.assert_allclose(first.moments.mean, others.mean(axis=0), rtol=0, atol=30 * error)
+    np.testing.assert_allclose(first.moments.covariance(), np.cov(others.T, bias=True), rtol=error)
+
+
+@pytest.mark.parametrize("scales", [(1e-20, 1e-20), (1e30, 1e30), (1, 1e30), (0, 1), (1, 0)])
+def test_running_moments_of_extreme_and_constant_columns(scales):
+    rows = (np.random.default_rng(0).normal(size=(6000, 512)) * np.repeat(scales, 3000)[:, None]).astype(np.float32)
+    rows[:, 2] = 0.1
+    moments, others = running(rows, [0, 1], [2, 2500], True).moments, rows[2:].astype(np.float64)
+    expected = np.cov((others - others[0]).T, bias=True)
+    np.testing.assert_allclose(moments.covariance(), expected, rtol=0, atol=1e-6 * expected.max())
+    assert moments.n == 5998 and moments.mean[2] == others[0, 2] and not moments.scatter[2].any()
 
 
 @seeded
