@@ -97,7 +97,8 @@ def _landmarks(table: Table, request: Request) -> Step:
     )
     per_row += request.adaptive * 2 * d * (d + replicates)
     seconds = _seconds(n * per_row, n * m * views) / stride
-    work = BATCH_ROWS * (20 * d + 2 * m * (1 + responses) + 5 * min(replicates, 8 * REPLICATE_BYTES))
+    cell = 12 if single_moments(request) and table.source.dtype.itemsize == 4 else 20
+    work = BATCH_ROWS * (cell * d + 2 * m * (1 + responses) + 5 * min(replicates, 8 * REPLICATE_BYTES))
     shared = 8 * d**2 + (12 * views + 2 * responses) * m * d
     state = 8 * views * m + 2 * responses * replicates * m
     if stride > 1:
@@ -105,7 +106,8 @@ def _landmarks(table: Table, request: Request) -> Step:
         per_row = d * m / 2 + (2 * request.whiten + request.adaptive / 2 + 1 / (2 * stride)) * d**2
         seconds += _seconds(n * per_row, n * views * (m / 2 + 2 * d * request.adaptive))
     if request.may_sample and sample_stride(n) > 1:
-        work, shared = work + 16 * BATCH_ROWS * d, shared + 6 * views * m * d + 8 * d**2 * request.adaptive
+        sampled = min(BATCH_ROWS, -(-n // (table.n_partitions * sample_stride(n))))
+        work, shared = work + (cell - 4) * sampled * d, shared + 6 * views * m * d + 8 * d**2 * request.adaptive
         state += 8 * d**2 * request.null.fits_covariance
     return _pass(table, LandmarkFold.label, seconds, work=work, state=state, shared=shared)
 
