@@ -122,9 +122,9 @@ def pass_stage(table: Table, fold: Fold[Any]) -> Stage[Any]:
 
 
 def _fold_partition(reader: BlockReader, long: bool, fold: Fold[State], *inputs: Any) -> tuple[Any, ...]:
-    count, tally, totals = 0, fold.tally(), list[Array]()
     # A long pass loads SciPy's BLAS, so the limit is set again.
     with long_pass(long), single_threaded_blas():
+        count, tally, totals = 0, fold.tally(), list[Array]()
         for block in reader(*inputs, report=totals.append):
             count += len(block.values)
             tally.take(block)

@@ -1,5 +1,8 @@
 """The compiled loops of a long pass give what NumPy does."""
 
+from functools import partial
+
+import dask
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +15,7 @@ from knt_dask.core.compiled import long_pass, row_loops
 from knt_dask.core.folds import Block, HeldOut, Tally
 from knt_dask.core.hashing import KnownRows, hash_rows
 from knt_dask.core.landmarks import Standardiser
-from knt_dask.core.moments import MomentsFold
+from knt_dask.core.moments import MomentsFold, RunningMoments
 from knt_dask.core.triangular import lower_root, times_lower
 from knt_dask.runtime import table
 from knt_dask.runtime.totals import no_totals, with_rows
@@ -135,6 +138,20 @@ def test_running_moments_match_the_dense_ones(d, held, cuts, kind, order):
     np.testing.assert_array_equal(first.held_values, rows[sorted(held)])
     np.testing.assert_allclose(first.moments.mean, others.mean(axis=0), rtol=0, atol=30 * error)
     np.testing.assert_allclose(first.moments.covariance(), np.cov(others.T, bias=True), rtol=error)
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_a_long_wide_table_takes_the_running_moments(scheduler, monkeypatch):
+    rows, taken, add = np.random.default_rng(0).exponential(size=(9000, 512)).astype(np.float32), [], RunningMoments.add
+    rows[[5, 8000], 3] = np.nan
+    test = partial(knt.normality_test, rows, method="nystrom", landmarks=64, n_resamples=19, nan_policy="omit")
+    plain = test()
+    monkeypatch.setattr(table, "LONG_TABLE_CELLS", 0)
+    monkeypatch.setattr(RunningMoments, "add", lambda own, *block: (taken.append(len(block[0])), add(own, *block)))
+    with dask.config.set(scheduler=scheduler):
+        quick = test()
+    assert sum(taken) == 2 * 8998  # the first pass starts again when it finds rows to omit
+    assert list(differences(values_of(quick), values_of(plain))) == []
 
 
 @pytest.mark.parametrize("scales", [(1e-20, 1e-20), (1e30, 1e30), (1, 1e30), (0, 1), (1, 0)])
