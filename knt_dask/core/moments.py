@@ -105,6 +105,7 @@ class RunningMoments:
         self._blocks: list[tuple[int, Array, Array]] = []
         """The count of each, its origin, and its total about that."""
         self._apart = Moments(0, np.zeros(d), self._scatter)
+        """Of tiles that float32 cannot square. While it is empty, it borrows a matrix to save the memory."""
 
     def add(self, rows: Array, skip: Array) -> None:
         counted, d, dtype = np.ones(len(rows), bool), rows.shape[1], self._product.dtype
