@@ -54,16 +54,15 @@ def validation_check(
     severity = dagster.AssetCheckSeverity.ERROR if blocking else dagster.AssetCheckSeverity.WARN
 
     def judge(tables: Iterable[Any]) -> dagster.AssetCheckResult:
-        """By the first that fails, or else the last."""
+        """By the first that fails, or else the last. All are judged, or a monitor would miss the later ones."""
         try:
             with _shared.connected(scheduler):
-                for table in tables:
-                    if not (outcome := _shared.judge(table, options, None)).passed:
-                        break
+                outcomes = [_shared.judge(table, options, None) for table in tables]
         except knt.TemporaryError:
             raise
         except knt.InputError as error:
             raise dagster.Failure(str(error), allow_retries=False) from error
+        outcome = next((one for one in outcomes if not one.passed), outcomes[-1])
         return dagster.AssetCheckResult(
             passed=outcome.passed,
             severity=severity,

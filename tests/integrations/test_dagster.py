@@ -131,7 +131,7 @@ def test_the_value_of_the_runs_partition_alone_is_checked(dagster, run_with_chec
     assert ("downstream" in materialized(run)) == (store == "good")
 
 
-def test_a_backfill_fails_on_any_of_its_partitions_and_a_run_without_one_says_so(dagster, stores):
+def test_a_backfill_fails_on_any_of_its_partitions_and_a_run_without_one_says_so(dagster, stores, tmp_path):
     from knt_dask.integrations.dagster import validation_check
 
     class Stores(dagster.IOManager):
@@ -156,3 +156,9 @@ def test_a_backfill_fails_on_any_of_its_partitions_and_a_run_without_one_says_so
         assert [each.passed for each in materialize(tags=tags).get_asset_check_evaluations()] == [passes]
     [failure] = materialize(selection=dagster.AssetSelection.checks(check)).get_step_failure_events()
     assert "has no partition" in failure.event_specific_data.error.to_string()
+
+    watch = validation_check(asset, baseline=knt.Baseline.fit(stores["good"]), monitor=tmp_path / "m.knt")
+    tags = {"dagster/asset_partition_range_start": "bad", "dagster/asset_partition_range_end": "good"}
+    run = dagster.materialize([asset, watch], resources={"stores": manager}, raise_on_error=False, tags=tags)
+    assert not run.success
+    assert len(knt.Monitor.load(tmp_path / "m.knt").history) == 2, "the partition after the alarm is counted too"
