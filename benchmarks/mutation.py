@@ -21,7 +21,7 @@ ROOT, CHECKS = Path(__file__).parent.parent, Path("knt_dask/validation/checks")
 TESTS = [f"tests/validation/checks/test_{name}.py" for name in ("constants", "check", "breakage", "verdicts", "learn")]
 DECISIONS = [
     ("chance.py", "self.rows > most_rows or ", ""),
-    ("chance.py", "related.places_in_a_family if related.span > 1 else 0", "0"),
+    ("chance.py", "related.places_in_a_family", "0"),
     ("base.py", "too_far or too_many", "too_many"),
     ("base.py", " or too_many_past_limit(batch.frequency(marked), batch.related)", ""),
     ("marking.py", "check.keeps_sound_rows or ", "True or "),

@@ -6,7 +6,8 @@
 
 The file has healthy `rows`, and may have the `document` of each, in which case all rows are normalised. Every other
 array of that width holds rows with one fault, apart from `copies`. A baseline is half of the documents, and a batch is
-whole documents from the other half, in which some rows are replaced. The gate gets no labels and no tolerance.
+whole documents from the other half, in which some rows are replaced. The gate gets no tolerance, and gets
+labels only in one of the healthy cases.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from benchmarks.gate.faults import normalised
 from benchmarks.simulate import repeat, table_head, table_row
 
 SPOILED_SHARES = {20: 1.0, 200: 0.2, 1000: 0.03}
-HEALTHY, SHUFFLED = "healthy", "healthy, shuffled"
+HEALTHY, SHUFFLED, LABELLED = "healthy", "healthy, shuffled", "healthy, shuffled, with labels"
 RANKED_ROWS = 2000
 
 
@@ -54,12 +55,20 @@ def verdicts(options, rng, run):
     counts = {HEALTHY: options.healthy, SHUFFLED: options.shuffled} | dict.fromkeys(faults, options.faulty)
     for size, share in SPOILED_SHARES.items():
         for case in (case for case, count in counts.items() for _ in range(count)):
-            batch, count = rows[in_random_order(rng, documents, others)[:size]], round(share * size)
+            numbers, count = in_random_order(rng, documents, others)[:size], round(share * size)
+            numbers = rng.permutation(numbers) if case == SHUFFLED else numbers
+            batch = rows[numbers]
             if case in faults:
                 batch[rng.choice(size, count, replace=False)] = rng.choice(faults[case], count, replace=False)
-            report = knt.validate(rng.permutation(batch) if case == SHUFFLED else batch, baseline=baseline)
-            found.setdefault((case, size), []).append((not report.passed, bool(report.damage)))
+            _judge(found, case, batch, baseline)
+            if case == SHUFFLED:
+                _judge(found, LABELLED, batch, baseline, related=documents[numbers])
     return found
+
+
+def _judge(found, case, batch, baseline, **options):
+    report = knt.validate(batch, baseline=baseline, **options)
+    found.setdefault((case, len(batch)), []).append((not report.passed, bool(report.damage)))
 
 
 def show_verdicts(runs, faults):
@@ -95,8 +104,7 @@ def harmless(options, rng, run):
             for case, pool in new_rows.items():
                 batches[case] = np.vstack([healthy[count:], rng.choice(pool, count, replace=False)])
             for case, batch in batches.items():
-                report = knt.validate(batch, baseline=baseline)
-                found.setdefault((case, size), []).append((not report.passed, bool(report.damage)))
+                _judge(found, case, batch, baseline)
     return found
 
 

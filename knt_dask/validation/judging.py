@@ -52,10 +52,9 @@ def _examine(table: Table, criterion: Criterion, rule: Rule) -> Analysis[dict[st
     # The description comes before the checks, which use its exact count of copies.
     analyses: dict[str, Analysis[Any]] = {"test": test}
     analyses["audit"] = gather_evidence(surveyor, expects_gaussian=expects_gaussian)
-    if baseline is not None and baseline._reference is not None:
-        return (
-            yield from together(analyses | {"checks": inspect_batch(surveyor, baseline._reference, baseline._rows)})
-        )
+    if isinstance(criterion, Drift) and (reference := criterion.baseline._reference) is not None:
+        analyses["checks"] = inspect_batch(surveyor, reference, criterion.baseline._rows, related=criterion.related)
+        return (yield from together(analyses))
     related, trusted_rows = criterion.options.related, None if baseline is None else baseline._rows
     later: dict[str, Analysis[Any]] = {
         "checks": inspect_alone(

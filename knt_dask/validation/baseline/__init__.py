@@ -268,7 +268,7 @@ def _fit_sound_rows(table: Table, options: Options, related: Related) -> Baselin
         baseline, learnt = analyse(table, partial(_fit, options=options, related=related))
         if not screenings_left:
             break
-        found = analyse(table, partial(screen, learnt=learnt))
+        found = analyse(table, partial(screen, learnt=learnt, related=related))
         notices += found.notices
         if found.left_out is None:
             break

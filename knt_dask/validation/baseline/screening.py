@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from knt_dask.core.folds import Analysis
+from knt_dask.core.sampling import Related
 from knt_dask.errors import Doubt
 from knt_dask.runtime.table import Table
 from knt_dask.validation.checks.chance import most_spoiled
@@ -18,11 +19,11 @@ class Screening(NamedTuple):
     notices: tuple[Doubt, ...] = ()
 
 
-def screen(table: Table, learnt: Learnt) -> Analysis[Screening]:
+def screen(table: Table, learnt: Learnt, related: Related) -> Analysis[Screening]:
     """It takes a read only if some rows stand apart."""
     if learnt.wary is None:
         return Screening()
-    found = yield from inspect_batch(Surveyor(table), learnt.wary, learnt.cross_fit.sample.values)
+    found = yield from inspect_batch(Surveyor(table), learnt.wary, learnt.cross_fit.sample.values, related=related)
     damage = [one for one in found.rulings if one.finding.damage and one.finding.kind in learnt.doubted]
     few = [one for one in damage if (one.finding.count or 0) <= most_spoiled(table.n_rows)]
     if not few:

@@ -65,7 +65,7 @@ class Frequency(NamedTuple):
 
     def _is_spread(self, allowed: float, related: Relatedness) -> bool:
         """One family of related rows is never enough."""
-        return self.places > max(allowed, related.places_in_a_family if related.span > 1 else 0)
+        return self.places > max(allowed, related.places_in_a_family)
 
     def _allowed(self, count: float, n: float, level: float) -> float:
         """The predictive law of a Poisson count, given another, is negative binomial."""

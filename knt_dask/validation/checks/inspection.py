@@ -20,6 +20,7 @@ from knt_dask.validation.measures.facts import SurveyFacts, Surveyor
 from knt_dask.validation.measures.relatedness import INDEPENDENT, Relatedness
 from knt_dask.validation.measures.rows import MeasuredRows
 from knt_dask.validation.measures.scales import RobustScales
+from knt_dask.validation.measures.survey import HASHED_ROWS
 from knt_dask.validation.measures.whitening import ShrunkWhitening
 
 _SAMPLE_VALUES = 2**22
@@ -75,28 +76,35 @@ class Inspection(NamedTuple):
 
 
 def inspect_batch(
-    surveyor: Surveyor, reference: Reference, trusted_rows: Array | None, among: int = 0
+    surveyor: Surveyor, reference: Reference, trusted_rows: Array | None, among: int = 0, *, related: Related = "auto"
 ) -> Analysis[Inspection]:
     """Against what trusted rows had. See `Batch.among`."""
-    survey, drawn, states = yield surveyor.fold, _sampling(surveyor), _folds(reference, surveyor, trusted_rows)
-    facts, sample, related = surveyor.facts(survey), drawn.distinct(), reference.related
-    if related == INDEPENDENT:
+    folds = _folds(reference, surveyor, trusted_rows)
+    survey, drawn, states, *labels = yield (
+        surveyor.fold,
+        _sampling(surveyor, related),
+        folds,
+        *_labels(surveyor, related),
+    )
+    facts, relatedness = surveyor.facts(survey), reference.related
+    if relatedness == INDEPENDENT:
         # A baseline that was shuffled does not show the families that its batches come in.
-        related = Relatedness.fit(sample, reference.model.scales, n=facts.n)
-    return _judge(facts, drawn, reference._replace(related=related), states, trusted_rows, trusted=True, among=among)
+        relatedness = Relatedness.fit(drawn.distinct(), reference.model.scales, n=facts.n, related=related or "auto")
+    reference = reference._replace(related=relatedness.with_labels(*labels))
+    return _judge(facts, drawn, reference, states, trusted_rows, trusted=True, among=among)
 
 
 def inspect_alone(
     surveyor: Surveyor, *, related: Related = "auto", trusted_rows: Array | None = None, marks: bool = True
 ) -> Analysis[Inspection]:
     """Against the table's own bulk. Without `marks` there is no second read, and nothing is called damage."""
-    survey, drawn = yield surveyor.fold, _sampling(surveyor)
+    survey, drawn, *labels = yield surveyor.fold, _sampling(surveyor, related), *_labels(surveyor, related)
     facts, sample = surveyor.facts(survey), drawn.distinct()
     has = Needs.NOTHING if trusted_rows is None else Needs.TRUSTED_ROWS
     # There is no whitening, so that marking a row costs no product.
     model = ShrunkWhitening.diagonal(RobustScales.fit(sample.values))
     rows = MeasuredRows(sample.values, sample.rows, model, facts.source.precision)
-    relatedness = Relatedness.fit(sample, model.scales, n=facts.n, related="auto" if related == "labels" else related)
+    relatedness = Relatedness.fit(sample, model.scales, n=facts.n, related=related).with_labels(*labels)
     examples = Examples(
         n=facts.n,
         sample=rows,
@@ -112,9 +120,15 @@ def inspect_alone(
     return found._replace(rulings=[one._replace(finding=replace(one.finding, damage=False)) for one in found.rulings])
 
 
-def _sampling(surveyor: Surveyor) -> DrawFold:
+def _sampling(surveyor: Surveyor, related: Related) -> DrawFold:
     n, d = surveyor.table.n_rows, surveyor.table.n_columns
-    return DrawFold(sample_positions(0, "damage", n, min(n, SAMPLE_ROWS, max(1, _SAMPLE_VALUES // d))))
+    return DrawFold(sample_positions(0, "damage", n, min(n, SAMPLE_ROWS, max(1, _SAMPLE_VALUES // d))), related)
+
+
+def _labels(surveyor: Surveyor, related: Related) -> list[DrawFold]:
+    """In a longer table, one family is too small a share of the rows to pass for damage."""
+    n = surveyor.table.n_rows
+    return [DrawFold(np.arange(n), related, columns=slice(0))] if related == "labels" and n <= HASHED_ROWS else []
 
 
 def _folds(reference: Reference, surveyor: Surveyor, trusted_rows: Array | None) -> tuple[MarkFold, dict[str, Any]]:

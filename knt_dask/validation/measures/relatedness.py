@@ -20,9 +20,21 @@ _FEWEST_PAIRS = 16
 _PLACES_PER_SPAN = 4
 
 
+class Families(NamedTuple):
+    """The family of every row of one table, from its labels."""
+
+    rows: Array
+    keys: Array
+
+    def count_among(self, rows: Array) -> int:
+        return len(np.unique(self.keys[np.searchsorted(self.rows, rows)]))
+
+
 class Relatedness(NamedTuple):
     span: int
     """About how many rows form one family: 1 if they are independent."""
+    families: Families | None = None
+    """Of the rows that are being judged. Without them, relatives are taken to lie side by side."""
 
     @classmethod
     def fit(cls, sample: DrawnRows, scales: ColumnScales, *, n: int, related: Related = "auto") -> "Relatedness":
@@ -34,17 +46,29 @@ class Relatedness(NamedTuple):
         scores = evenly(scales.standardise(sample.values, _LIMIT).T, _MOST_COLUMNS).T
         return cls(_span(np.ascontiguousarray(scores - scores.mean(axis=0)), sample.positions))
 
+    def with_labels(self, every_row: DrawnRows | None = None) -> "Relatedness":
+        """They are needed only if the families are scattered. Otherwise stretches are finer places."""
+        if every_row is None:
+            return self
+        keys = every_row.families
+        is_scattered = np.count_nonzero(keys[1:] != keys[:-1]) >= len(np.unique(keys))
+        return self._replace(families=Families(every_row.rows, keys)) if is_scattered else self
+
     def is_sound(self, d: int) -> bool:
         return self.span >= 1
 
     def places(self, rows: Array) -> int:
-        """In how many places these rows lie. A place is short, so that unrelated rows seldom share one."""
+        """In how many places these rows lie: families, or else stretches so short that strangers seldom share one."""
+        if self.families is not None:
+            return self.families.count_among(rows)
         return len(np.unique(rows // max(1, self.span // _PLACES_PER_SPAN)))
 
     @property
     def places_in_a_family(self) -> int:
-        """The most that one family covers."""
-        return min(self.span, _PLACES_PER_SPAN + 1)
+        """The most that one family covers. It is 0 for independent rows, of which a single one can be damage."""
+        if self.span == 1:
+            return 0
+        return min(self.span, _PLACES_PER_SPAN + 1) if self.families is None else 1
 
 
 INDEPENDENT = Relatedness(1)

@@ -50,6 +50,24 @@ def test_a_few_trusted_duplicates_do_not_excuse_a_long_batch_of_them():
     assert (report.failed_on, [one.count for one in report.damage]) == (("repeated_rows",), [10_000])
 
 
+@pytest.mark.parametrize("has_baseline", [True, False])
+def test_labels_tell_a_row_that_one_shuffled_document_repeats_from_a_placeholder(has_baseline):
+    rng, documents = np.random.default_rng(0), np.arange(2000) // 100
+    trusted, rows = (gaussian(2000, 32, seed=seed) + gaussian(20, 32, seed=seed + 2)[documents] / 2 for seed in (0, 1))
+    options = {"baseline": knt.Baseline.fit(trusted, related=documents, landmarks=64)} if has_baseline else QUICK
+    order = rng.permutation(2000)
+
+    def damage_of(copies):
+        spoiled = rows.copy()
+        spoiled[copies] = rows[0]
+        return [
+            (one.kind, one.count) for one in knt.validate(spoiled[order], related=documents[order], **options).damage
+        ]
+
+    assert damage_of(np.arange(25)) == []
+    assert damage_of(80 * np.arange(25)) == [("repeated_rows", 25)]
+
+
 def test_every_damaged_group_fails_however_many_ranges_the_finding_lists():
     rows = gaussian(3200, 32, seed=1)
     for start in range(0, 3000, 200):
