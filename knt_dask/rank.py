@@ -20,11 +20,11 @@ from knt_dask.reading import ReadingOptions, checked_reading, open_families
 from knt_dask.runtime.driver import analyse
 from knt_dask.runtime.table import Table
 
-_DEFAULT_MAX_RANK = 100
-# The schedule passes the smallest float near 2e8 rows.
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DEFAULT_MAX_RANK = 100
+# The schedule passes the smallest float near 2e8 rows.
 _LEAST_ALPHA = 1e-300
 _TABLE_FIELDS = ("rank", "statistic", "pvalue", "log_pvalue", "critical_value", "reject", "mmd", "mmd_interval")
 

@@ -67,8 +67,7 @@ def show_list(terminal: Terminal, title: str, findings: "Sequence[Finding]") -> 
         terminal.say(title)
     for finding in findings:
         terminal.bullet(finding._above_quotes)
-        for name, texts in list(zip(finding.ids or finding.rows, finding.shown, strict=False))[:_QUOTED_ROWS]:
-            quoted = " | ".join(" ".join((text or "").split()) for text in texts.values())
+        for name, quoted in finding._quotes(_QUOTED_ROWS):
             terminal.line(f"    {name}: {shortened(quoted, _LONGEST_QUOTE)}")
 
 

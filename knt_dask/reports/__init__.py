@@ -140,5 +140,4 @@ def _settings(report: Judgement) -> dict[str, str]:
 def _short(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name} {_short(inner)}" for name, inner in value.items())
-    text = f"{value:.4g}" if isinstance(value, float) else str(value)
-    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"
+    return wording.shortened(f"{value:.4g}" if isinstance(value, float) else str(value), _LONGEST_VALUE)

@@ -1,7 +1,6 @@
 """A verdict as Markdown, for a pull request or a chat."""
 
 import re
-from collections.abc import Iterator
 
 from knt_dask.reports.sheet import Sheet
 from knt_dask.validation.finding import Finding
@@ -36,13 +35,8 @@ def render(sheet: Sheet) -> str:
 
 def _finding(finding: Finding) -> str:
     allowed = " This is within the share that is allowed." if finding.allowed else ""
-    return "\n".join([f"- {_text(finding._above_quotes)}{allowed}", *_quotes(finding)])
-
-
-def _quotes(finding: Finding) -> Iterator[str]:
-    for name, texts in list(zip(finding.ids or finding.rows, finding.shown, strict=False))[:_QUOTED_ROWS]:
-        quoted = " | ".join(" ".join((text or "").split()) for text in texts.values())
-        yield f"  - {_code(str(name))}: {_code(quoted)}"
+    quotes = (f"  - {_code(name)}: {_code(quoted)}" for name, quoted in finding._quotes(_QUOTED_ROWS))
+    return "\n".join([f"- {_text(finding._above_quotes)}{allowed}", *quotes])
 
 
 def _text(text: str) -> str:

@@ -62,7 +62,7 @@ def _cases(report: Judgement) -> Iterator[Case]:
     for kind in {**damage, **dict.fromkeys(one for one in asked if one not in (DEPARTURE, DAMAGE, INCONCLUSIVE))}:
         found = [one for one in report.findings if one.kind == kind and (one.damage or kind in asked)]
         fails = kind in failed_on or (DAMAGE in failed_on and any(one.damage and not one.allowed for one in found))
-        message = " ".join(["This does not fail the gate."] * bool(found and not fails) + [*map(str, found)])
+        message = ("This does not fail the gate. " if found and not fails else "") + " ".join(map(str, found))
         yield Case(
             "damage" if kind in damage else "findings", kind, _status(fails=fails, is_noted=bool(found)), message
         )

@@ -86,7 +86,7 @@ def _text_bar() -> Iterator[Observer]:
         line = f"{printable(label)} [{'#' * steps:{_TEXT_STEPS}}] {steps / _TEXT_STEPS:4.0%}"
         if line != unfinished:
             print(f"\r{line}", end="\n" if done == total else "", file=sys.stderr, flush=True)
-        unfinished = line * (done < total)
+        unfinished = line if done < total else ""
 
     try:
         yield show

@@ -64,6 +64,11 @@ class Finding(metaclass=Public):
         """The message, without the ids if they stand beside the quoted rows."""
         return self.message[: self._ids_at] if self.shown else self.message
 
+    def _quotes(self, most: int) -> list[tuple[str, str]]:
+        """For the first rows that are shown: the id or number, and the texts on one line."""
+        lines = (" | ".join(" ".join((text or "").split()) for text in texts.values()) for texts in self.shown[:most])
+        return list(zip(map(str, self.ids or self.rows), lines, strict=False))
+
     def to_dict(self) -> dict[str, Any]:
         """The public fields as strict JSON."""
         return {

@@ -183,7 +183,6 @@ def _notices(table: Table, tested: Tested) -> Iterator[str]:
     yield from (*table.notices, *(Doubt(one) if tested.groups else one for one in list(own)[:_MOST_RESULT_NOTICES]))
     if (baseline := tested.criterion.baseline) is not None:
         yield from map(Doubt, baseline._doubts)
-        if (baseline.columns is None) != (table.source.columns is None):
-            yield "Only one of the baseline and the data has column names, so columns were matched by position."
+        yield from baseline._matching_notices(table.source.columns)
     if tested.n_unlabelled:
         yield f"Rows without a label were left out: {tested.n_unlabelled:,}."

@@ -88,7 +88,7 @@ def to_vector(cell: str) -> list[float] | None:
         cell = inner
     items = cell[1:-1].split("," if "," in cell else None)
     # A short tuple is a place, an interval or a colour.
-    if cell[:1] + cell[-1:] not in ("[]", "{}", *["()"] * (len(items) >= _FEWEST_ITEMS)):
+    if cell[:1] + cell[-1:] not in (("[]", "{}", "()") if len(items) >= _FEWEST_ITEMS else ("[]", "{}")):
         return None
     if cell.isascii() and "_" not in cell:
         with suppress(ValueError):

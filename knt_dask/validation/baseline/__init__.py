@@ -43,6 +43,7 @@ from knt_dask.wording import redact
 # Gross damage among the trusted rows can hide milder damage, which the next round finds.
 _MOST_SCREENINGS = 3
 _FEWEST_SUMMED_ROWS = 500
+_BY_POSITION = "Only one of the baseline and the data has column names, so columns were matched by position."
 _FAR_ROWS = "A few far rows make up most of the baseline's variance, so sigma follows the median row instead."
 
 
@@ -105,6 +106,9 @@ class Baseline(metaclass=Public):
     @property
     def _name(self) -> str:
         return self._file or f"that was fitted on {self.source_name}"
+
+    def _matching_notices(self, columns: tuple[str, ...] | None) -> list[str]:
+        return [] if (self.columns is None) == (columns is None) else [_BY_POSITION]
 
     @property
     def standardize(self) -> bool:

@@ -70,7 +70,7 @@ def summarise_kernel(
     units: Units, basis: Array, positions: Array, *, n: int, sample: EvenSample
 ) -> Analysis[KernelSummary]:
     """The means are those of all the other rows, and the covariance is that of the `sample`."""
-    landmarks = Landmarks(units, basis, n_rows=n * (sample.stride > 1))
+    landmarks = Landmarks(units, basis, n_rows=n if sample.stride > 1 else 0)
     known, held, factors = KnownRows(basis), HeldOut(positions), landmarks.kernel.factors
     if sample.stride == 1:
         moments, copies = yield TrustedFold(landmarks, known, held)

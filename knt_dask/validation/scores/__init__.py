@@ -190,5 +190,5 @@ def _doubts(findings: list[Finding], source: RowSource, baseline: Baseline | Non
     for finding in findings:
         if finding.damage and not (finding.rows or finding.ranges):
             yield f"No row is flagged for this damage, which concerns them all. {finding.message}"
-    if baseline is not None and (baseline.columns is None) != (source.columns is None):
-        yield "Only one of the baseline and the data has column names, so columns were matched by position."
+    if baseline is not None:
+        yield from baseline._matching_notices(source.columns)

@@ -87,7 +87,7 @@ class Node:
             return [replace(self.location, path=path, name=printable(redact(path)), version=None)]
         given = [each.replace("${ORIGIN}", folder) for each in os.environ.get(prefixes, "").split(os.pathsep) if each]
         folders = [*given, folder, os.getcwd(), os.path.dirname(os.path.realpath(self.location.path))]
-        paths = [file_name] * is_absolute + [os.path.join(each, relative) for each in folders]
+        paths = ([file_name] if is_absolute else []) + [os.path.join(each, relative) for each in folders]
         return [Location.parse(path) for path in paths]
 
 

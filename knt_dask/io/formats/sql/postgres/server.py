@@ -55,7 +55,7 @@ class Server:
         given = [user[:-1].partition(":")[2], *later]
         return cls(
             f"postgresql://{printable(parts['place'])}",
-            f"postgresql://{user}{parts['place']}?{_DEFAULTS}&{settings}{'&' * bool(settings)}client_encoding=UTF8",
+            f"postgresql://{user}{parts['place']}?{_DEFAULTS}&{settings}{'&' if settings else ''}client_encoding=UTF8",
             tuple({form for text in given if text for form in (text, unquote(text))}),
         )
 
