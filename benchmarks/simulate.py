@@ -23,8 +23,13 @@ def repeat(experiment, name, runs, jobs=1):
     once = partial(_run_once, experiment, zlib.crc32(name.encode()))
     if jobs == 1:
         return [once(run) for run in range(runs)]
-    with ProcessPoolExecutor(jobs, get_context("spawn"), threadpool_limits, (1,)) as pool:
+    with ProcessPoolExecutor(jobs, get_context("spawn"), _use_one_thread) as pool:
         return list(pool.map(once, range(runs), chunksize=max(1, runs // (8 * jobs))))
+
+
+def _use_one_thread():
+    """A function of this module, since the limit reaches only the libraries that have been imported."""
+    threadpool_limits(1)
 
 
 def _run_once(experiment, seed, run):
