@@ -3,11 +3,12 @@
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
+from operator import call
 from typing import Any, Generic, NamedTuple, Protocol
 
 import dask
@@ -171,11 +172,11 @@ def side_by_side(first: Array, second: Array) -> Array:
     return np.hstack([first, second])
 
 
-def on_own_threads(function: Callable[[Any], State], items: Iterable[Any]) -> list[State]:
+def at_once(*functions: Callable[[], Any]) -> list[Any]:
     """For the client's own work between two stages, where sorting and small decompositions would leave cores idle."""
     threads = min(dask.config.get("num_workers", None) or CPU_COUNT, _MOST_CLIENT_THREADS)
     with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
+        return list(pool.map(call, functions))
 
 
 def merge_all(merge: Callable[[State, State], State], *states: State) -> State:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from operator import call
 from typing import cast
 
 import numpy as np
@@ -17,7 +16,7 @@ from knt_dask.core.sampling import DrawFold, Related
 from knt_dask.core.streams import generator, sample_positions
 from knt_dask.errors import Doubt
 from knt_dask.normality.options import Options
-from knt_dask.runtime.stage import on_own_threads
+from knt_dask.runtime.stage import at_once
 from knt_dask.validation.baseline import Baseline
 from knt_dask.validation.drift.assumptions import (
     Assumption,
@@ -74,12 +73,9 @@ def check_drift(baseline: Baseline, n: int, options: Options, related: Related =
         MeanFold(model.features, used),
         *([ClusterFold(model.features, clustering)] if clustering else []),
     )
-    plain, views = on_own_threads(
-        call,
-        [
-            partial(plain_result, baseline, n, options, state),
-            partial(row_views, baseline, sample, n, related, options.rng),
-        ],
+    plain, views = at_once(
+        partial(plain_result, baseline, n, options, state),
+        partial(row_views, baseline, sample, n, related, options.rng),
     )
     own = _own_variability(sums[0], clustering, related) if clustering else None
     assumptions = _assumptions(model, own, independent=not related)

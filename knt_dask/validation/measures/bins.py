@@ -1,9 +1,9 @@
 """Summaries of any number of rows that merge in constant memory: sums by stretch, histograms and sets."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from knt_dask.core.arrays import Array
 
@@ -39,9 +39,10 @@ class Binned(NamedTuple):
     @classmethod
     def sums(cls, bins: Array, values: Array, weights: Array) -> "Binned":
         """Weighted sums of the rows of `values`, given each row's bin in rising order."""
-        first = int(bins[0])
-        members = csc_array((weights.astype(values.dtype), bins - first, np.arange(len(bins) + 1)))
-        return cls(first, (members @ values).astype(np.float64))
+        first, weights = int(bins[0]), weights.astype(values.dtype, copy=False)
+        edges = np.searchsorted(bins, np.arange(first, bins[-1] + 2)).tolist()
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(first, np.array([weights[a:b] @ values[a:b] for a, b in pairwise(edges)], np.float64))
 
     @classmethod
     def tally(cls, bins: Array, cells: Array, n_cells: int) -> "Binned":

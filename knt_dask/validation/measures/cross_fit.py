@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.hashing import mix
 from knt_dask.core.sampling import DrawnRows, Related
-from knt_dask.runtime.stage import on_own_threads
+from knt_dask.runtime.stage import at_once
 from knt_dask.validation.measures.rows import MeasuredRows
 from knt_dask.validation.measures.whitening import ShrunkWhitening
 
@@ -29,7 +30,7 @@ class CrossFit:
     @classmethod
     def of(cls, sample: DrawnRows, *, n: int, precision: float, related: Related) -> "CrossFit":
         fit = cls(sample, n, len(np.unique(sample.families)) >= 2 * PARTS, not related, precision)
-        return replace(fit, models=tuple(on_own_threads(fit._without, range(PARTS))))
+        return replace(fit, models=tuple(at_once(*(partial(fit._without, part) for part in range(PARTS)))))
 
     def _without(self, part: int) -> ShrunkWhitening:
         others = self.sample.values[self.sample_parts != part]
