@@ -7,6 +7,7 @@ import numpy as np
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Block, Fold, Tally
+from knt_dask.core.row_bits import RowBits
 from knt_dask.neighbours.directions import with_lengths
 
 NOBODY = -1
@@ -29,21 +30,6 @@ class Neighbours(NamedTuple):
         return Neighbours(rows, np.take_along_axis(similarities, order, axis=1), self.counts + later.counts)
 
 
-class RowMask(NamedTuple):
-    """A set of row numbers, in a bit each."""
-
-    bits: Array
-
-    @classmethod
-    def of(cls, rows: Array, n: int) -> "RowMask":
-        chosen = np.zeros(n, bool)
-        chosen[rows] = True
-        return cls(np.packbits(chosen, bitorder="little"))
-
-    def has(self, rows: Array) -> Array:
-        return self.bits[rows >> 3] >> (rows & 7) & 1 > 0
-
-
 @dataclass(frozen=True, eq=False)
 class NearestFold(Fold[Neighbours]):
     queries: Array
@@ -54,12 +40,12 @@ class NearestFold(Fold[Neighbours]):
     k: int
     least: float | None = None
     """The least similarity of a neighbour."""
-    among: RowMask | None = None
+    among: RowBits | None = None
     label = "Searching for neighbours"
 
     @classmethod
     def of(
-        cls, values: Array, own_rows: Array, k: int, *, least: float | None = None, among: RowMask | None = None
+        cls, values: Array, own_rows: Array, k: int, *, least: float | None = None, among: RowBits | None = None
     ) -> "NearestFold":
         return cls(*with_lengths(values), own_rows, k, least, among)
 

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from knt_dask.core.row_bits import RowBits
 from knt_dask.neighbours import pairs
 from knt_dask.neighbours.directions import Directions
-from knt_dask.neighbours.nearest import NOBODY, NearestFold, Neighbours, RowMask
+from knt_dask.neighbours.nearest import NOBODY, NearestFold, Neighbours
 from knt_dask.neighbours.samples import Share, overlaps
 from knt_dask.neighbours.sieve import Sieve
 from knt_dask.neighbours.threshold import default_threshold
@@ -34,7 +35,7 @@ def test_the_nearest_are_those_of_a_dense_search_however_the_rows_are_cut(k, cut
 
 def test_a_search_counts_all_that_are_near_enough_among_the_chosen_rows():
     rows, numbers = topics(300, 12), np.arange(300)
-    fold = NearestFold.of(rows[1::2], numbers[1::2], 3, least=0.8, among=RowMask.of(numbers[::2], 300))
+    fold = NearestFold.of(rows[1::2], numbers[1::2], 3, least=0.8, among=RowBits.of([numbers[::2]], 300))
     found, expected = fold.search(rows, numbers), (cosines(rows[1::2], rows[::2]) >= 0.8).sum(axis=1)
     np.testing.assert_array_equal(found.counts, expected)
     np.testing.assert_array_equal((found.rows != NOBODY).sum(axis=1), np.minimum(expected, 3))

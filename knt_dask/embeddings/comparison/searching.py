@@ -7,11 +7,12 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Block, Fold, only
 from knt_dask.core.hashing import mix
+from knt_dask.core.row_bits import RowBits
 from knt_dask.embeddings.comparison import movement
 from knt_dask.embeddings.comparison.movement import STRETCH_ROWS, Movement
 from knt_dask.embeddings.comparison.pairing import Pairing, RowNotes
 from knt_dask.neighbours.directions import with_lengths
-from knt_dask.neighbours.nearest import NOBODY, NearestFold, Neighbours, RowMask
+from knt_dask.neighbours.nearest import NOBODY, NearestFold, Neighbours
 from knt_dask.neighbours.samples import overlaps
 from knt_dask.runtime.driver import analyse
 from knt_dask.runtime.table import Table, changed_while_read
@@ -53,7 +54,7 @@ def search(
 
     def fold(queries: int, among: int, k: int, some: Any = slice(None), n_queries: int | None = None) -> NearestFold:
         rows = (pairing.first, pairing.second)[among]
-        mask = RowMask.of(rows[some], tables[among].source.n_rows)
+        mask = RowBits.of([rows[some]], tables[among].source.n_rows)
         return NearestFold.of(values[queries][at[:n_queries]], rows[items[:n_queries]], k, among=mask)
 
     # The mixed index takes half of the items from each table, and is asked with the first table's vectors.
@@ -72,7 +73,7 @@ def search(
     mixed = None
     if crossed:
         own = Neighbours(*(field[: len(drawn)] for field in first))
-        is_gone = RowMask.of(pairing.first[from_second], len(notes.keys)).has(own.rows) | (own.rows == NOBODY)
+        is_gone = RowBits.of([pairing.first[from_second]], len(notes.keys)).has(own.rows) | (own.rows == NOBODY)
         kept = own._replace(similarities=np.where(is_gone, -np.inf, own.similarities))
         mixed = recalls(in_first(crossed[0]).merge(kept).rows)
     similarities = None if moves is None else np.vecdot(units[0][at], units[1][at]).clip(-1, 1)

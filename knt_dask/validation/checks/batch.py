@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Analysis
+from knt_dask.core.row_bits import RowBits
 from knt_dask.io.source import RowSource
 from knt_dask.validation.checks.chance import Frequency
 from knt_dask.validation.checks.diagnosis import Fault
@@ -21,6 +23,14 @@ _KEPT_ROWS, _KEPT_VALUES = 2**10, 2**19
 
 Marker = Callable[[MeasuredRows], Array]
 """Tells, of any rows of the table, which of them a finding counts. It is sent to workers."""
+
+
+def marker_of(bits: RowBits) -> Marker:
+    return partial(_is_among, bits)
+
+
+def _is_among(bits: RowBits, rows: MeasuredRows) -> Array:
+    return bits.has(rows.numbers)
 
 
 class Ruling(NamedTuple):

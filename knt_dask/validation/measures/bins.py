@@ -76,12 +76,12 @@ class Cells(NamedTuple):
     limit: float
 
     @property
-    def _reach(self) -> float:
+    def _half_width(self) -> float:
         return float(np.arcsinh(self.limit / self.knee))
 
     @property
     def edges(self) -> Array:
-        return self.knee * np.sinh(np.linspace(-self._reach, self._reach, self.size + 1))
+        return self.knee * np.sinh(np.linspace(-self._half_width, self._half_width, self.size + 1))
 
     @property
     def middles(self) -> Array:
@@ -91,7 +91,7 @@ class Cells(NamedTuple):
         # This is arcsinh, which NumPy vectorises on few processors.
         sizes = np.minimum(np.abs(values), self.limit) / self.knee
         places = np.copysign(np.log(sizes + np.sqrt(sizes * sizes + 1)), values)
-        places *= self.size / 2 / self._reach
+        places *= self.size / 2 / self._half_width
         places += self.size / 2
         return np.clip(places, 0, self.size - 1, out=places).astype(np.intp)
 

@@ -1,7 +1,7 @@
 """What is measured of a row by itself. Each measure is taken once, and only if something asks for it."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -96,26 +96,6 @@ class MeasuredRows:
     @cached_property
     def _scan(self) -> tuple[Array, Array, Array]:
         return self.model.scales.scan(self.values)
-
-
-@dataclass(frozen=True, eq=False)
-class RowBits:
-    """A set of rows as one bit for each row of the source. Called, it tells which of some rows are in it."""
-
-    bits: Array
-
-    @classmethod
-    def of(cls, numbers: Iterable[Array], n_rows: int) -> "RowBits":
-        found = cls(np.zeros(n_rows // 8 + 1, np.uint8))
-        for some in numbers:
-            found.add(some)
-        return found
-
-    def add(self, numbers: Array) -> None:
-        np.bitwise_or.at(self.bits, numbers >> 3, (1 << (numbers & 7)).astype(np.uint8))
-
-    def __call__(self, rows: MeasuredRows) -> Array:
-        return (self.bits[rows.numbers >> 3] >> (rows.numbers & 7)) & 1 == 1
 
 
 def row_lengths(values: Array) -> Array:

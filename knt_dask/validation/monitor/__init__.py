@@ -14,13 +14,12 @@ from knt_dask.reading import ReadingOptions, checked_reading
 from knt_dask.runtime.locks import locked
 from knt_dask.validation import storage
 from knt_dask.validation.baseline import Baseline
-from knt_dask.validation.baseline.given import as_baseline
+from knt_dask.validation.batch_names import key_text, time_text
 from knt_dask.validation.monitor.damage import DamageWatch
 from knt_dask.validation.monitor.evidence import DriftWatch
 from knt_dask.validation.monitor.history import COLUMNS
 from knt_dask.validation.monitor.measuring import read_batch
-from knt_dask.validation.monitor.names import key_text, time_text
-from knt_dask.validation.monitor.state import MonitorState, monitor_rule
+from knt_dask.validation.monitor.state import MonitorState, monitor_rule, watchable
 from knt_dask.validation.monitor.step import MonitorStep
 from knt_dask.validation.rule import INCONCLUSIVE
 
@@ -82,7 +81,7 @@ class Monitor(metaclass=Public):
         allow: Mapping[str, float] | None = None,
         nan_policy: GateNanPolicy = "flag",
     ) -> None:
-        trusted = _watchable(baseline, nan_policy)
+        trusted = watchable(baseline, nan_policy)
         rule = monitor_rule(trusted, fail_on, allow)
         if INCONCLUSIVE in rule.fail_on:
             raise InputError('`fail_on` cannot take "inconclusive" in a monitor, which waits until it has enough rows.')
@@ -217,7 +216,7 @@ class Monitor(metaclass=Public):
 
     def reset(self, baseline: Baseline | storage.Location | None = None) -> None:
         """Forget the evidence, and keep the history. After an intended change, give the new `baseline` too."""
-        trusted = None if baseline is None else _watchable(baseline, self._state.damage.nan_policy)
+        trusted = None if baseline is None else watchable(baseline, self._state.damage.nan_policy)
         if trusted is not None:
             monitor_rule(trusted, self._state.damage.rule.fail_on, self._state.damage.rule.allow)
         self._apply(partial(MonitorState.forget, baseline=trusted))
@@ -337,15 +336,6 @@ class Monitor(metaclass=Public):
             raise
         except InputError:
             return None
-
-
-def _watchable(baseline: Any, nan_policy: str) -> Baseline:
-    loaded = as_baseline(baseline, options={"nan_policy": nan_policy})
-    if loaded._drift is None:
-        raise InputError(
-            "A baseline of version 1 does not know how healthy rows vary, so it cannot be watched. Fit it again."
-        )
-    return loaded
 
 
 def _move_cursor(cursor: dict[str, Any], state: MonitorState) -> None:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.errors import Doubt
+from knt_dask.errors import Doubt, InputError
 from knt_dask.runtime.missing import filled
 from knt_dask.validation import storage
 from knt_dask.validation.baseline import Baseline
+from knt_dask.validation.baseline.given import as_baseline
 from knt_dask.validation.baseline.stored import read_fields
 from knt_dask.validation.drift.features import VIEWS
 from knt_dask.validation.monitor.damage import DamageWatch
@@ -173,6 +174,15 @@ class MonitorState:
         counts = (file.number(name, int, 0) for name in ("n", "n_baselines"))
         others = (header[name] for name in ("drift_onset", "cursor", "lineage", "revision"))
         return cls(damage, drift, history, next(counts), next(counts), file.texts("standing"), *others)
+
+
+def watchable(baseline: Any, nan_policy: str) -> Baseline:
+    loaded = as_baseline(baseline, options={"nan_policy": nan_policy})
+    if loaded._drift is None:
+        raise InputError(
+            "A baseline of version 1 does not know how healthy rows vary, so it cannot be watched. Fit it again."
+        )
+    return loaded
 
 
 def monitor_rule(baseline: Baseline, fail_on: Any, allow: Any) -> Rule:

@@ -19,6 +19,7 @@ from knt_dask.reading import ReadingOptions, open_source
 from knt_dask.runtime.driver import analyse
 from knt_dask.runtime.table import Table
 from knt_dask.validation import storage
+from knt_dask.validation.batch_names import key_text
 from knt_dask.validation.landmarks import Spread, Units, draw_landmarks
 from knt_dask.validation.records import require
 from knt_dask.validation.sketch.batches import REMEMBERED, CountedBatches, key_digest
@@ -136,7 +137,7 @@ class Sketch(metaclass=Public):
         self,
         batch: Any,
         *,
-        key: str | int | None = None,
+        key: Any = None,
         nan_policy: NanPolicy = "raise",
         **read_options: Unpack[ReadingOptions],
     ) -> Self:
@@ -166,7 +167,7 @@ class Sketch(metaclass=Public):
         """
         checks.nan_policy(nan_policy)
         if self._batches.has_key(named := key_digest(key)):
-            return self._pass_over(f"A batch with the key {str(key)!r} was added before")
+            return self._pass_over(f"A batch with the key {key_text(key)!r} was added before")
         if not isinstance(batch, RowSource) and getattr(batch, "shape", None) == (0, self.d):
             return self
         table = Table(open_source(Sketch.update, batch, read_options), nan_policy)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knt_dask.core.arrays import Array
-from knt_dask.errors import InputError
+from knt_dask.validation.batch_names import key_text
 
 REMEMBERED = 1024
 NONE = np.iinfo(np.uint64).max
@@ -60,6 +60,4 @@ class CountedBatches(NamedTuple):
 def key_digest(key: object) -> int:
     if key is None:
         return NONE
-    if isinstance(key, bool) or not isinstance(key, str | int | np.integer) or key == "":
-        raise InputError("`key` must be a text or a whole number that names the batch, such as its date.")
-    return int.from_bytes(hashlib.shake_128(str(key).encode(errors="backslashreplace")).digest(8))
+    return int.from_bytes(hashlib.shake_128(key_text(key).encode(errors="backslashreplace")).digest(8))

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +29,10 @@ def test_a_retry_is_known_by_its_rows_or_its_key_after_a_restart(tmp_path):
     with pytest.raises(knt.InputError, match="count twice"):
         sketch.merge(knt.Sketch.from_sample(ROWS[:64]).update(ROWS + 1, key=7))
     with pytest.raises(knt.InputError, match="`key` must be"):
-        sketch.update(ROWS, key=1.5)
-    assert sketch.update(ROWS[64:600], key=8).n == 1736
+        sketch.update(ROWS, key="")
+    assert sketch.update(ROWS[64:600], key=date(2031, 5, 1)).n == 1736
+    with pytest.warns(knt.KntWarning, match="key '2031-05-01' was added before"):
+        assert sketch.update(ROWS + 2, key="2031-05-01").n == 1736
 
 
 def test_the_last_batches_are_known_however_long_the_stream():

@@ -8,15 +8,15 @@ from typing import Self
 import numpy as np
 
 from knt_dask.core.arrays import Array
+from knt_dask.core.row_bits import RowBits
 from knt_dask.io.source import RowSource
 from knt_dask.runtime.missing import MissingCells, count_missing
 from knt_dask.validation.checks.base import Check, Needs
-from knt_dask.validation.checks.batch import Batch, Ruling
+from knt_dask.validation.checks.batch import Batch, Ruling, marker_of
 from knt_dask.validation.checks.chance import Frequency
 from knt_dask.validation.checks.examples import Examples
 from knt_dask.validation.finding import Finding, column_labels, name_set, rows_of, severity_of
 from knt_dask.validation.measures.bins import RowSet
-from knt_dask.validation.measures.rows import RowBits
 from knt_dask.validation.records import PerColumn
 from knt_dask.wording import name_columns, percent, plural
 
@@ -85,7 +85,7 @@ class MissingValues(Check):
             damage=damage,
             _severity=severity_of(rows.size / source.n_rows),
         )
-        marker = RowBits.of(counted.incomplete_rows(), source.n_rows)
+        marker = marker_of(RowBits.of(counted.incomplete_rows(), source.n_rows))
         yield Ruling(finding, marker, columns=columns, by_label=partial(_by_label, source, columns))
 
     @staticmethod

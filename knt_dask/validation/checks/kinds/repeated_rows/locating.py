@@ -7,10 +7,10 @@ import numpy as np
 from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Analysis, Block, Fold
 from knt_dask.core.hashing import ZERO_HASH, hash_rows
-from knt_dask.validation.checks.batch import Marker
+from knt_dask.core.row_bits import RowBits
+from knt_dask.validation.checks.batch import Marker, marker_of
 from knt_dask.validation.checks.kinds.repeated_rows.rewrites import Rewrite, matches
 from knt_dask.validation.measures.facts import SurveyFacts
-from knt_dask.validation.measures.rows import RowBits
 from knt_dask.validation.measures.survey import hashed_share
 
 MOST_HASHES = 2**24
@@ -48,7 +48,7 @@ def locate_copies(facts: SurveyFacts, rewrites: list[Rewrite] | None) -> Analysi
             (facts.hashes.hashed_rows, facts.hashes.hashes) if rate == 1 else (yield _ShareFold(share, shares))
         )
         bits.add(rows[_are_copies(rows, hashes, rewrites, margin) & (hashes != ZERO_HASH)])
-    return bits
+    return marker_of(bits)
 
 
 def _are_copies(rows: Array, hashes: Array, rewrites: list[Rewrite] | None, margin: int) -> Array:
