@@ -20,7 +20,7 @@ _FEWEST_PAIRS = 16
 _PLACES_PER_SPAN = 4
 
 
-class Families(NamedTuple):
+class RowFamilies(NamedTuple):
     """The family of every row of one table, from its labels."""
 
     rows: Array
@@ -33,7 +33,7 @@ class Families(NamedTuple):
 class Relatedness(NamedTuple):
     span: int
     """About how many rows form one family: 1 if they are independent."""
-    families: Families | None = None
+    families: RowFamilies | None = None
     """Of the rows that are being judged. Without them, relatives are taken to lie side by side."""
 
     @classmethod
@@ -52,7 +52,7 @@ class Relatedness(NamedTuple):
             return self
         keys = every_row.families
         is_scattered = np.count_nonzero(keys[1:] != keys[:-1]) >= len(np.unique(keys))
-        return self._replace(families=Families(every_row.rows, keys)) if is_scattered else self
+        return self._replace(families=RowFamilies(every_row.rows, keys)) if is_scattered else self
 
     def is_sound(self, d: int) -> bool:
         return self.span >= 1
