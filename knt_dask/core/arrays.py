@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -40,13 +39,3 @@ def task_buffers() -> Iterator[None]:
         yield
     finally:
         _task_memory.reset(token)
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Have the next chunk reuse the memory of the last. Page faults would take half the time of a read.
-
-    Once glibc has freed a block of up to 32 MiB, it keeps twice that much for reuse: see M_MMAP_THRESHOLD in
-    mallopt(3). The block is never touched, and this does nothing where the user or Dask has tuned the allocator.
-    """
-    np.empty(31 * 2**20, np.uint8)

@@ -18,11 +18,12 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from knt_dask._version import __version__
-from knt_dask.core.arrays import Array, keep_freed_memory, task_buffers
+from knt_dask.core.arrays import Array, task_buffers
 from knt_dask.core.folds import State
 from knt_dask.errors import InputError
 from knt_dask.io.source import PIECE_BYTES
 from knt_dask.io.storage.ahead import Budget, Fetches, FetchingAhead
+from knt_dask.runtime.allocator import reusing_memory
 
 # About the largest partition. A longer task would hold up a cancellation, and lose more work with its worker.
 _MOST_TASK_BYTES = 300e6
@@ -190,8 +191,7 @@ def _run_job(version: str, function: Callable[..., Any], shared: Any, *inputs: A
             f"A worker that joined during the run has knt-dask {__version__}, and the client has {version}. "
             "Install the same version on both."
         )
-    keep_freed_memory()
-    with single_threaded_blas(), task_buffers():
+    with single_threaded_blas(), reusing_memory(), task_buffers():
         try:
             return function(shared, *inputs)
         except InputError as error:
