@@ -1,4 +1,4 @@
-"""Cuts the sphere into cells by k-means. A row has one home, and visits the cells whose border is near."""
+"""Cuts the sphere into cells by k-means. A row goes to its own cell, and to a few whose border is near."""
 
 import math
 from functools import cache
@@ -18,13 +18,13 @@ TRAINING_ROWS = 24
 """For each cell."""
 TRIAL_ROWS = 2048
 _TRIAL_NEIGHBOURS = 4096
-_MISSED = 0.005
-"""The share of pairs at the very threshold that may share no cell. Nearer pairs are missed less often."""
-_MOST_CELLS = 8
-"""For one row, however many borders are near."""
-# Among more cells than that, a row's own content breaks scores that are this close, as a cosine. So a heap of near
-# copies is spread over its many cells, where rounding would send it all to one.
-_JITTER, _JITTERS = 1e-4, 61
+_MISSED = 0.002
+"""The share of pairs at the very threshold that the margin may part. Nearer pairs are missed less often."""
+_MOST_CELLS = 4
+"""For one row, however many borders are near. That parts some more pairs, but bounds the work and the scratch space."""
+# A row's own content breaks scores that are within 1e-4, as cosines. So a heap of near copies is spread over its many
+# cells, where rounding would send it all to the same few.
+_JITTER, _JITTERS = int(1e-4 * _ROW_SCALE * _CENTRE_SCALE), 61
 
 
 class Places(NamedTuple):
@@ -32,14 +32,13 @@ class Places(NamedTuple):
 
     cell: Array
     at: Array
-    is_home: Array
 
 
 class SphereCells(NamedTuple):
     centres: Array
     """Rounded and scaled. The last column takes half of each squared length off the scores."""
     margin: float
-    """A row visits the cells whose score is within this of its home's."""
+    """A row goes only to cells whose score is within this of its best."""
 
     @classmethod
     def fit(cls, sample: Directions, count: int, threshold: float) -> "SphereCells":
@@ -52,27 +51,20 @@ class SphereCells(NamedTuple):
         return cells._replace(margin=cells._margin_for(trial, training[:_TRIAL_NEIGHBOURS], threshold))
 
     def places(self, rows: Directions) -> Places:
-        step, found = max(1, _TILE_CELLS // max(self.centres.shape)), []
-        for start in range(0, len(rows.rows), step):
+        count, step = len(self.centres), max(1, _TILE_CELLS // max(self.centres.shape))
+        chosen = np.empty((len(rows.rows), min(_MOST_CELLS, count)), np.int32)
+        for start in range(0, len(chosen), step):
             tile = rows.take(slice(start, start + step))
-            scores = self._scores(tile.units())
-            homes, near = self._near(scores)
-            if len(crowded := np.flatnonzero(np.bincount(near // scores.shape[1]) > _MOST_CELLS)):
-                jitter = _jitters(scores.shape[1])[tile.take(crowded).hashes() % np.uint64(_JITTERS)]
-                shaken = scores[crowded].astype(np.float64) + jitter
-                least = np.partition(shaken, -_MOST_CELLS)[:, -_MOST_CELLS, None]
-                scores[crowded] = np.where(shaken >= least, shaken, -np.inf)
-                homes, near = self._near(scores)
-            at, cell = np.divmod(near, scores.shape[1])
-            found.append((cell, start + at, cell == homes[at]))
-        cell, at, is_home = map(np.concatenate, zip((*[np.zeros(0, int)] * 2, np.zeros(0, bool)), *found, strict=True))
+            scores, each = self._scores(tile.units()), np.arange(len(tile.rows))
+            scores += _jitters(count)[tile.hashes() % np.uint64(_JITTERS)]
+            least = scores.max(axis=1) - np.float32(self.margin)
+            for column in chosen[start : start + step].T:
+                best = scores.argmax(axis=1)
+                column[:] = np.where(scores[each, best] >= least, best, -1)
+                scores[each, best] = -np.inf
+        cell, at = chosen[chosen >= 0], np.nonzero(chosen >= 0)[0]
         order = np.argsort(cell, kind="stable")
-        return Places(cell[order], at[order], is_home[order])
-
-    def _near(self, scores: Array) -> tuple[Array, Array]:
-        homes = scores.argmax(axis=1)
-        least = scores[np.arange(len(scores)), homes] - np.float32(self.margin)
-        return homes, np.flatnonzero(scores >= least[:, None])
+        return Places(cell[order], at[order])
 
     def _scores(self, units: Array) -> Array:
         rounded = np.ones((len(units), units.shape[1] + 1), np.float32)
@@ -84,12 +76,9 @@ class SphereCells(NamedTuple):
         towards = others[(trial @ others.T).argmax(axis=1)]
         aside = unit_rows(towards - np.vecdot(towards, trial)[:, None] * trial)
         partners = unit_rows(threshold * trial + math.sqrt(1 - threshold**2) * aside)
-        own, theirs, each = self._scores(trial), self._scores(partners), np.arange(len(trial))
-        # They meet if either visits the other's home.
-        needed = np.minimum(
-            own.max(axis=1) - own[each, theirs.argmax(axis=1)], theirs.max(axis=1) - theirs[each, own.argmax(axis=1)]
-        )
-        return max(float(np.quantile(needed, 1 - _MISSED)), _JITTER * _ROW_SCALE * _CENTRE_SCALE)
+        own, theirs = (scores.max(axis=1, keepdims=True) - scores for scores in map(self._scores, (trial, partners)))
+        needed = np.maximum(own, theirs).min(axis=1)
+        return float(np.quantile(needed, 1 - _MISSED)) + 2 * _JITTER
 
 
 def _kmeans(units: Array, count: int) -> Array:
@@ -104,6 +93,5 @@ def _kmeans(units: Array, count: int) -> Array:
 
 @cache
 def _jitters(count: int) -> Array:
-    """Whole numbers, and a fraction that leaves no ties."""
-    whole = generator(0, "cell jitter").integers(int(_JITTER * _ROW_SCALE * _CENTRE_SCALE), size=(_JITTERS, count))
-    return whole + np.arange(count) / count
+    """Whole numbers, so the scores stay exact."""
+    return generator(0, "cell jitter").integers(_JITTER, size=(_JITTERS, count)).astype(np.float32)

@@ -25,6 +25,10 @@ class Links(NamedTuple):
     def take(self, at: Array) -> "Links":
         return Links(*(field[at] for field in self))
 
+    def distinct(self) -> "Links":
+        order = np.lexsort((self.earlier, self.later))
+        return self.take(order[np.diff([self.later[order], self.earlier[order]], prepend=-1).any(axis=0)])
+
     def best(self) -> "Links":
         """The most similar link of each later row, in the order of those rows."""
         order = np.lexsort((self.earlier, -self.similarity, self.later))
@@ -78,7 +82,8 @@ class FoundPairs(NamedTuple):
     same: Links = NO_LINKS
 
     def merge(self, other: "FoundPairs") -> "FoundPairs":
-        return FoundPairs(self.near.merge(other.near), self.same.merge(other.same))
+        """Two rows may share several cells, and each finds their pair."""
+        return FoundPairs(self.near.merge(other.near).distinct(), self.same.merge(other.same).distinct())
 
     def within(self) -> Matches:
         """Each row but the first of its group. Its match is an earlier row wherever one is near enough."""

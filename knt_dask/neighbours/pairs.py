@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ from knt_dask.neighbours.links import FoundPairs, Links, components
 from knt_dask.neighbours.sieve import Sieve
 
 _TILE_ROWS, _TILE_COLUMNS = 512, 4096
-# Cutting rows into cells of this size costs about as much as so many comparisons for each.
-_CELL_ROWS, _CUTTING_COST = 384, 2500
+# Cutting rows into cells of this size, and searching those, costs about as much as so many comparisons for each.
+_CELL_ROWS, _MOST_CELLS, _CUTTING_COST = 384, 625, 4000
 # A cell that keeps more of its parent's rows than this is not cut again.
 _LARGEST_SHARE = 0.75
 # The error of a cosine in float32, and the distance within which that is too coarse.
@@ -41,66 +40,65 @@ class PairSearch(NamedTuple):
 
     def exactly(self, rows: Directions) -> FoundPairs:
         firsts, same = self.without_copies(rows)
-        return FoundPairs(self._thinned(self._compared(rows.take(firsts), np.ones(len(firsts), bool))), same)
+        return FoundPairs(self._thinned(self._compared(rows.take(firsts))), same)
 
-    def in_cell(self, rows: Directions, is_home: Array) -> FoundPairs:
-        """Two visitors need not be compared, since each has a home elsewhere."""
+    def in_cell(self, rows: Directions) -> FoundPairs:
+        """A crowded cell is cut again."""
         firsts, same = self.without_copies(rows)
-        if len(same.later):
-            same = same.take(is_home[np.searchsorted(rows.rows, same.later)])
-            rows, is_home = rows.take(firsts), is_home[firsts]
-        return FoundPairs(self._thinned(self._searched(rows, is_home)), same)
+        return FoundPairs(self._thinned(self._searched(rows.take(firsts) if len(same.later) else rows)), same)
 
     def _thinned(self, links: Iterator[Links]) -> Links:
         joined = Links.joined(links)
         return joined if not len(joined.later) else joined.thinned() if self.split is None else joined.best()
 
-    def _searched(self, rows: Directions, is_home: Array) -> Iterator[Links]:
-        n = len(rows.rows)
-        cost = sum(len(left) * len(right) / (1 + (left is right)) for left, right in self._sides(rows, is_home))
+    def _searched(self, rows: Directions) -> Iterator[Links]:
+        n, cost = len(rows.rows), self._comparisons(rows.rows)
         if cost <= _CUTTING_COST * n:
-            yield from self._compared(rows, is_home)
+            yield from self._compared(rows)
             return
-        count = min(n // _CELL_ROWS, _CUTTING_COST // 4)
+        count = min(n // _CELL_ROWS, _MOST_CELLS)
         sample = rows.take(np.argsort(mix(rows.rows + n))[: TRIAL_ROWS + count * TRAINING_ROWS])
         places = SphereCells.fit(sample, count, self.threshold).places(rows)
-        # Where the threshold is as wide as the cells, every row is in many of them, and cutting saves nothing.
-        sizes, homes = np.bincount(places.cell), np.bincount(places.cell, places.is_home)
-        if sizes.max() > _LARGEST_SHARE * n or sizes @ homes > cost:
-            yield from self._compared(rows, is_home)
+        cells = np.split(places.at, np.flatnonzero(np.diff(places.cell)) + 1)
+        # Where the threshold is as wide as the cells, every row is in several of them, and cutting saves nothing.
+        if max(map(len, cells)) > _LARGEST_SHARE * n or sum(self._comparisons(rows.rows[at]) for at in cells) > cost:
+            yield from self._compared(rows)
             return
-        for start, stop in pairwise(np.cumsum([0, *sizes[sizes > 0]])):
-            yield self._thinned(self._searched(rows.take(places.at[start:stop]), places.is_home[start:stop]))
+        for at in cells:
+            yield self._thinned(self._searched(rows.take(at)))
 
-    def _sides(self, rows: Directions, is_home: Array) -> list[tuple[Array, Array]]:
-        homes, visitors = np.flatnonzero(is_home), np.flatnonzero(~is_home)
+    def _comparisons(self, numbers: Array) -> float:
+        left, right = self._sides(numbers)
+        return len(left) * len(right) / (1 + (left is right))
+
+    def _sides(self, numbers: Array) -> tuple[Array, Array]:
+        places = np.arange(len(numbers))
         if self.split is None:
-            return [(homes, homes), (visitors, homes)]
-        first = np.searchsorted(rows.rows, self.split)
-        return [(homes[homes >= first], np.arange(first)), (visitors[visitors >= first], homes[homes < first])]
+            return places, places
+        return places[numbers >= self.split], places[numbers < self.split]
 
-    def _compared(self, rows: Directions, is_home: Array) -> Iterator[Links]:
+    def _compared(self, rows: Directions) -> Iterator[Links]:
         """A quick product proposes pairs, and their exact cosine decides. None is below the threshold by rounding."""
         least = self.threshold + ROUNDING * math.sqrt(1 - self.threshold**2) - _DOUBLE_ERROR
         is_fine = 1 - least < _FINE_DISTANCE
         dtype, proposed = (np.float64, least - _DOUBLE_ERROR) if is_fine else (np.float32, least - _SINGLE_ERROR)
         sieve = None if is_fine else self.sieve
-        for left, right in self._sides(rows, is_home):
-            for offset in range(0, len(right) if len(left) else 0, _TILE_COLUMNS):
-                columns = right[offset : offset + _TILE_COLUMNS]
-                across = _Side.of(rows, columns, dtype, sieve)
-                for start in range(offset if left is right else 0, len(left), _TILE_ROWS):
-                    lines = left[start : start + _TILE_ROWS]
-                    if left is right and start < offset + len(columns):
-                        stop = start - offset + len(lines)
-                        sides = across.take(slice(start - offset, stop)), across.take(slice(stop))
-                    else:
-                        sides = _Side.of(rows, lines, dtype, sieve), across
-                    if proposal := _proposed(*sides, proposed):
-                        first, second = proposal
-                        later, earlier = rows.rows[np.maximum(first, second)], rows.rows[np.minimum(first, second)]
-                        links = Links(later, earlier, rows.cosines(first, second))
-                        yield links.take(links.similarity >= least)
+        left, right = self._sides(rows.rows)
+        for offset in range(0, len(right) if len(left) else 0, _TILE_COLUMNS):
+            columns = right[offset : offset + _TILE_COLUMNS]
+            across = _Side.of(rows, columns, dtype, sieve)
+            for start in range(offset if left is right else 0, len(left), _TILE_ROWS):
+                lines = left[start : start + _TILE_ROWS]
+                if left is right and start < offset + len(columns):
+                    stop = start - offset + len(lines)
+                    sides = across.take(slice(start - offset, stop)), across.take(slice(stop))
+                else:
+                    sides = _Side.of(rows, lines, dtype, sieve), across
+                if proposal := _proposed(*sides, proposed):
+                    first, second = proposal
+                    later, earlier = rows.rows[np.maximum(first, second)], rows.rows[np.minimum(first, second)]
+                    links = Links(later, earlier, rows.cosines(first, second))
+                    yield links.take(links.similarity >= least)
 
 
 class _Side(NamedTuple):

@@ -129,7 +129,7 @@ def _shuffle_method(n_bytes: float) -> Iterator[str]:
 
 
 def _record(d: int) -> np.dtype[Any]:
-    return np.dtype([("row", "<i8"), ("cell", "<i4"), ("is_home", "?"), ("values", "<i2", (d,))], align=True)
+    return np.dtype([("row", "<i8"), ("cell", "<i4"), ("values", "<i2", (d,))], align=True)
 
 
 def _parcels(parcels: list[tuple[int, bool, Array]]) -> pd.DataFrame:
@@ -170,7 +170,7 @@ def _pack(part: slice, route: _Route, portion: Directions) -> pd.DataFrame:
     places = route.cells.places(rows)
     records = np.zeros(len(places.at), _record(rows.values.shape[1]))
     records["row"], records["values"] = rows.take(places.at)
-    records["cell"], records["is_home"] = places.cell, places.is_home
+    records["cell"] = places.cell
     buckets, starts = np.unique(route.buckets[places.cell], return_index=True)
     parcels += [(bucket, False, some) for bucket, some in zip(buckets, np.split(records, starts[1:]), strict=False)]
     return _parcels(parcels)
@@ -187,5 +187,5 @@ def _search_bucket(d: int, search: PairSearch, parcels: pd.DataFrame) -> FoundPa
     order = np.lexsort((records["row"], records["cell"]))
     edges = np.flatnonzero(np.diff(records["cell"][order], prepend=-1, append=-1))
     for at in (order[start:stop] for start, stop in pairwise(edges)):
-        found.append(search.in_cell(Directions(records["row"][at], records["values"][at]), records["is_home"][at]))
+        found.append(search.in_cell(Directions(records["row"][at], records["values"][at])))
     return FoundPairs(*map(Links.joined, zip(*found, strict=True)))

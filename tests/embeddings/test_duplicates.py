@@ -48,7 +48,7 @@ def test_cells_find_nearly_all_pairs_and_none_below_the_threshold(threshold):
 
 
 def test_the_reported_recall_shows_a_search_that_misses(monkeypatch):
-    monkeypatch.setattr("knt_dask.neighbours.cells._MISSED", 0.9)
+    monkeypatch.setattr("knt_dask.neighbours.cells._MOST_CELLS", 1)
     with by_cells(), pytest.warns(knt.KntWarning, match="found only"):
         assert knt.near_duplicates(topics(4000, 8, n_topics=1) - topics(1, 8, n_topics=1), threshold=0.92).recall < 0.95
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from knt_dask.core.row_bits import RowBits
 from knt_dask.neighbours import pairs
-from knt_dask.neighbours.directions import Directions
+from knt_dask.neighbours.cells import SphereCells
+from knt_dask.neighbours.directions import Directions, unit_rows
 from knt_dask.neighbours.nearest import NOBODY, NearestFold, Neighbours
 from knt_dask.neighbours.samples import Share, overlaps
 from knt_dask.neighbours.sieve import Sieve
@@ -59,11 +60,36 @@ def test_groups_are_those_of_all_pairs_also_where_hits_are_dense(threshold):
 
 def test_a_crowded_cell_is_cut_again(monkeypatch):
     rows, sizes = with_copies(6000, 24), []
+    monkeypatch.setattr(pairs, "_CUTTING_COST", 2500)
     compared = pairs.PairSearch._compared
-    monkeypatch.setattr(pairs.PairSearch, "_compared", lambda *args: sizes.append(len(args[2])) or compared(*args))
-    matches = pairs.PairSearch(0.98).in_cell(directions(rows), np.ones(6000, bool)).within()
+    monkeypatch.setattr(pairs.PairSearch, "_compared", lambda *args: sizes.append(len(args[1].rows)) or compared(*args))
+    matches = pairs.PairSearch(0.98).in_cell(directions(rows)).within()
     expected = np.flatnonzero(first_of_group(rows, 0.98) != np.arange(6000))
     assert max(sizes) < 3000 and np.isin(matches.row, expected).all() and len(matches.row) >= 0.98 * len(expected)
+
+
+@pytest.mark.parametrize("threshold", [0.95, 0.999])
+def test_a_row_has_few_cells_however_the_rows_are_cut_and_shares_one_with_a_copy_at_the_threshold(threshold):
+    units = unit_rows(topics(6000, 48))
+    cells, units = SphereCells.fit(directions(units[:5000]), 100, threshold), units[5000:]
+    noise = np.random.default_rng(1).normal(size=units.shape)
+    copies = threshold * units + np.sqrt(1 - threshold**2) * unit_rows(noise - np.vecdot(noise, units)[:, None] * units)
+
+    def cells_of(rows):
+        places, marks = cells.places(directions(rows)), np.zeros((len(rows), 100), bool)
+        marks[places.at, places.cell] = True
+        return marks
+
+    own = cells_of(units)
+    np.testing.assert_array_equal(own, np.vstack([cells_of(some) for some in np.split(units, [1, 334])]))
+    assert set(own.sum(axis=1)) <= {1, 2, 3, 4} and (own & cells_of(copies)).any(axis=1).mean() >= 0.98
+
+
+def test_a_pair_that_several_cells_find_is_kept_once():
+    found = pairs.PairSearch(0.98).exactly(directions(with_copies(500, 12)))
+    twice = found.merge(found)
+    assert len(twice.near.later) == len(found.near.later) > 0
+    np.testing.assert_equal(twice.within(), found.within())
 
 
 def test_the_threshold_follows_the_model():
