@@ -9,6 +9,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.folds import Analysis, Block, Fold
 from knt_dask.core.sampling import DrawFold, DrawnRows, Related, families_of
 from knt_dask.core.streams import sample_positions
+from knt_dask.runtime.stage import at_once
 from knt_dask.runtime.table import Table
 from knt_dask.validation.checks.base import Check, Needs, RowCheck
 from knt_dask.validation.checks.column_figures import HealthyColumns, RowViews
@@ -86,9 +87,12 @@ def learn(table: Table, related: Related = "auto") -> Analysis[Learnt]:
         extremes=extremes,
         missing=(table.source.n_rows, table.missing()),
     )
-    columns = HealthyColumns.of(sample.values, _views(fit, rows), live=rows.model.scales.live, related=relatedness)
-    reference = Reference.learn(examples, Needs.LEARNING, columns)
-    wary, plain = Reference.learn(replace(examples, wary=True), Needs.LEARNING), list(map(_content, reference.checks))
+    columns, reference, wary = at_once(
+        lambda: HealthyColumns.of(sample.values, _views(fit, rows), live=rows.model.scales.live, related=relatedness),
+        lambda: Reference.learn(examples, Needs.LEARNING),
+        lambda: Reference.learn(replace(examples, wary=True), Needs.LEARNING),
+    )
+    reference, plain = reference._replace(columns=columns), list(map(_content, reference.checks))
     doubted = tuple(check.kind for check in wary.checks if _content(check) not in plain)
     if related == "labels" and len(positions) < n:
         run = family_size(drawn.families, len(positions))

@@ -26,9 +26,9 @@ class Reference(NamedTuple):
     columns: HealthyColumns | None = None
 
     @classmethod
-    def learn(cls, examples: Examples, has: Needs, columns: HealthyColumns | None = None) -> "Reference":
+    def learn(cls, examples: Examples, has: Needs) -> "Reference":
         learnt = (check.learn(examples) for check in CHECKS if check.needs <= has)
-        return cls(examples.sample.model, examples.related, tuple(filter(None, learnt)), columns)
+        return cls(examples.sample.model, examples.related, tuple(filter(None, learnt)))
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = dict(to_arrays("model", self.model)) | dict(to_arrays("related", self.related))
