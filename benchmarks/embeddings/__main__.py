@@ -2,7 +2,7 @@
 
 python -m benchmarks.embeddings recall corpus.npz   # a file as for benchmarks.sensitivity
 python -m benchmarks.embeddings peers corpus.npz    # needs semhash and faiss-cpu
-python -m benchmarks.embeddings growth corpus.npz   # needs 50 GB of disk
+python -m benchmarks.embeddings growth corpus.npz   # needs about 30 GB of disk
 python -m benchmarks.embeddings audit corpus.npz
 python -m benchmarks.embeddings compare old.npy new.npy   # the same items under two models
 """
