@@ -17,6 +17,7 @@ from knt_dask.core.folds import Analysis, Block, Fold
 from knt_dask.core.moments import Moments
 from knt_dask.core.nulls import check_finite
 from knt_dask.core.streams import generator, haar_frame
+from knt_dask.core.triangular import lower_root_by_qr
 from knt_dask.errors import InputError
 from knt_dask.reading import ReadingOptions
 
@@ -62,7 +63,7 @@ def correlation_factor(covariance: Array, rank: int) -> Array:
     """
     spread = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
-    factor = np.asarray(np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r"))[:rank]
+    factor = lower_root_by_qr(vectors * np.sqrt(np.maximum(values, 0))).T[:rank]
     return factor * np.where(factor.diagonal() < 0, -1, 1)[:, None]
 
 

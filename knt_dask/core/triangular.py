@@ -20,6 +20,11 @@ def lower_root(root: Array) -> Array:
             return np.linalg.cholesky(root @ root.T)
     except np.linalg.LinAlgError:
         pass
+    return lower_root_by_qr(root)
+
+
+def lower_root_by_qr(root: Array) -> Array:
+    """As `lower_root`, but slower, for any shape and rank. Its columns may have other signs."""
     return np.transpose(np.linalg.qr(root.T, mode="r"))
 
 

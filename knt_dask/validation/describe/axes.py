@@ -9,6 +9,7 @@ from knt_dask.core.arrays import Array
 from knt_dask.core.kernels import squared_norms
 from knt_dask.core.moments import Moments
 from knt_dask.core.spectrum import decompose
+from knt_dask.core.triangular import lower_root_by_qr
 
 MOST_COMPONENTS = 16
 # The moments may have been multiplied in float32, which leaves this share of the largest eigenvalue as noise.
@@ -89,7 +90,7 @@ def _axes(n: int, mean: Array, variances: Array, decomposer: Decomposer, precisi
     rank = _rank(eigenvalues, vectors, rounding * factors**2)
     kept = min(rank, most)
     # Not `lower_root`, whose columns have other signs: the sums in stored checkpoints were made with these.
-    whitening = np.transpose(np.linalg.qr((vectors[:, :kept] / np.sqrt(eigenvalues[:kept])).T, mode="r"))
+    whitening = lower_root_by_qr(vectors[:, :kept] / np.sqrt(eigenvalues[:kept]))
     dependent = np.flatnonzero(live & (squared_norms(vectors[:, :rank]) < 0.999) & (rank <= vectors.shape[1]))
     whitening = whitening.astype(np.float32, order="C")
     return Axes(
