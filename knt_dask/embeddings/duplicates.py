@@ -120,7 +120,7 @@ def near_duplicates(
     """Find the rows that are near copies of other rows, by their cosine similarity.
 
     Up to 32,768 rows, all pairs are compared. A longer table is read three times and sorted into cells by Dask's
-    shuffle, which takes up to four times the disk space of the table in float32. The pairs that are found are held in
+    shuffle, which takes up to twice the disk space of the table in float32. The pairs that are found are held in
     memory. Rows with NaN or infinity, and rows of zeros, match nothing.
 
     Parameters

@@ -118,13 +118,12 @@ def _store_in(folder: str) -> Any:
 @contextmanager
 def _shuffle_method(n_bytes: float) -> Iterator[str]:
     """On one machine the rows wait in a folder, which Dask itself would keep until the process ends."""
-    if current_scheduler().remote:
+    scheduler, purpose = current_scheduler(), "Sorting the rows into cells"
+    if scheduler.remote:
+        scheduler.check_disks(n_bytes, purpose)
         yield "p2p"
         return
-    with (
-        scratch_folder(n_bytes, "Sorting the rows into cells") as folder,
-        dask.config.set({"temporary-directory": str(folder)}),
-    ):
+    with scratch_folder(n_bytes, purpose) as folder, dask.config.set({"temporary-directory": str(folder)}):
         yield "disk"
 
 

@@ -2,8 +2,10 @@
 
 import os
 import pkgutil
+import shutil
 import threading
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -21,6 +23,7 @@ from knt_dask._version import __version__
 from knt_dask.errors import InputError
 from knt_dask.io.storage.logger import logger
 from knt_dask.io.storage.spool_files import SPOOL_ADVICE, spool_paths
+from knt_dask.runtime.memory import size_text
 from knt_dask.runtime.progress import Progress
 from knt_dask.runtime.schedulers import Receiver, Scheduler, Worker, lost_scheduler
 from knt_dask.runtime.stage import Graph
@@ -56,6 +59,18 @@ class RemoteScheduler(Scheduler):
                 self._client.submit(int, key=f"knt-wake-{uuid.uuid4().hex}").result()
             with _unless_blocked("its workers"):
                 check_workers(self._client, paths)
+
+    def check_disks(self, n_bytes: float, purpose: str) -> None:
+        with explained_failures(self._client), _unless_blocked("its disks"):
+            found = _ask(self._client, _scratch_disk)
+            sharing = Counter(disk for disk, _, _ in found.values())
+            for address, (disk, folder, free) in found.items():
+                # Dask's shuffle gives each worker an equal part.
+                if free < (needed := n_bytes * sharing[disk] / len(found)):
+                    raise InputError(
+                        f"{purpose} needs {size_text(needed)} of scratch space, which {folder} on the worker at "
+                        f"{address} does not have. Give the workers another folder (--local-directory), or more disks."
+                    )
 
     def compute(self, graph: Graph, progress: Progress, receive: Receiver) -> None:
         # Other threads post what is to be done, so that observers and checkpoints run in this one.
@@ -186,9 +201,9 @@ def check_workers(client: Any, paths: tuple[str, ...]) -> None:
                 )
 
 
-def _ask(client: Any, function: Any, argument: Any) -> dict[str, Any]:
+def _ask(client: Any, function: Any, *arguments: Any) -> dict[str, Any]:
     """Each worker's answer or exception. One that has just left is no reason to stop."""
-    answers = client.run(function, argument, on_error="return")
+    answers = client.run(function, *arguments, on_error="return")
     if blocked := next(filter(_is_blocked, answers.values()), None):
         raise blocked
     return {address: answer for address, answer in answers.items() if not isinstance(answer, OSError)}
@@ -201,6 +216,12 @@ def _check_version(who: str, found: Any) -> None:
             f"{who} {fault}, and this client has {__version__}. "
             "Install the same version on the scheduler and every worker, and restart them."
         )
+
+
+def _scratch_disk(dask_worker: Any) -> tuple[str, str, int]:
+    """A name that the workers on one disk share, this worker's folder there, and the free bytes."""
+    folder = dask_worker.local_directory
+    return f"{dask_worker.ip} {os.stat(folder).st_dev}", os.path.dirname(folder), shutil.disk_usage(folder).free
 
 
 def _appearances(paths: tuple[str, ...]) -> list[int | None]:

@@ -41,6 +41,9 @@ class Scheduler:
     def preflight(self, paths: tuple[str, ...]) -> None:
         """Refuse workers that cannot run this package or see these paths. Local ones share the client's."""
 
+    def check_disks(self, n_bytes: float, purpose: str) -> None:
+        """Refuse workers that lack the room to hold so much between them. Local ones use a `scratch_folder`."""
+
     def compute(self, graph: Graph, progress: Progress, receive: Receiver) -> None:
         """Call `receive(index, value)` in this thread as each root is done, and keep none of them."""
         has_callbacks = self._function is dask.local.get_async or self._function in named_schedulers.values()

@@ -9,6 +9,7 @@ from pathlib import Path
 import dask
 
 from knt_dask.errors import InputError
+from knt_dask.runtime.memory import size_text
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def scratch_folder(n_bytes: float, purpose: str) -> Iterator[Path]:
     parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
     if not Path(parent).is_dir() or shutil.disk_usage(parent).free < n_bytes:
         raise InputError(
-            f"{purpose} needs {n_bytes / 1e9:,.1f} GB of scratch space, which {parent} does not have. "
+            f"{purpose} needs {size_text(n_bytes)} of scratch space, which {parent} does not have. "
             "Name another folder in DASK_TEMPORARY_DIRECTORY."
         )
     with tempfile.TemporaryDirectory(prefix="knt-scratch-", dir=parent, ignore_cleanup_errors=True) as folder:

@@ -1,24 +1,29 @@
 """What is wrong with a cluster is said before the work starts."""
 
 import ssl
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
+from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, Security
 
 import knt_dask as knt
 from knt_dask.runtime import stage
 from knt_dask.runtime.cluster import connect
-from knt_dask.runtime.runner import Runner
+from knt_dask.runtime.remote import RemoteScheduler
+from knt_dask.runtime.runner import Runner, current_scheduler
+from tests.embeddings.helpers import by_cells, with_copies
 from tests.runtime.hosts import free_port, make_certificates, tls_settings
 
 QUICKLY = {"knt.connect-timeout": "0.5s"}
 
 
-def in_this_process():
+def in_this_process(n_workers=1):
     local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(n_workers=1, processes=False, silence_logs=False, **local)
+    return LocalCluster(n_workers=n_workers, processes=False, silence_logs=False, **local)
 
 
 def refusal(address, settings=QUICKLY, kind=knt.InputError):
@@ -90,7 +95,34 @@ def test_a_cluster_with_blocked_handlers_runs_unchecked(blocked, tmp_path, caplo
         Client(cluster),
     ):
         assert knt.normality_test(tmp_path / "rows.npy").statistic == expected.statistic
-    assert all(f"blocks the check of its {whom}" in caplog.text for whom in ("scheduler", "workers"))
+        current_scheduler().check_disks(1e30, "Sorting")
+    assert all(f"blocks the check of its {whom}" in caplog.text for whom in ("scheduler", "workers", "disks"))
+
+
+@pytest.mark.parametrize("disks, needed", [("aaa", "6 GB"), ("aab", "4 GB"), ("abc", "2 GB")])
+def test_workers_on_one_disk_share_its_room(disks, needed, monkeypatch):
+    def check(free):
+        answers = {f"worker {at}": (disk, "/scratch", free) for at, disk in enumerate(disks)}
+        monkeypatch.setattr("knt_dask.runtime.remote._ask", lambda *_: answers)
+        RemoteScheduler(SimpleNamespace(status="running")).check_disks(6e9, "Sorting")
+
+    check(parse_bytes(needed))
+    with pytest.raises(knt.InputError, match=f"needs {needed} of scratch space, which /scratch on .* worker 0"):
+        check(parse_bytes(needed) - 1)
+
+
+@pytest.mark.parametrize("on_cluster, fix", [(True, "--local-directory"), (False, "DASK_TEMPORARY_DIRECTORY")])
+def test_a_shuffle_that_would_fill_the_disk_is_not_begun(on_cluster, fix, monkeypatch):
+    rows = with_copies(4000, 24)
+    with by_cells(), ExitStack() as stack:
+        if on_cluster:
+            stack.enter_context(Client(stack.enter_context(in_this_process(n_workers=2))))
+        # Each row is sent at least once, in 16 bits, and at most four times.
+        monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=rows.nbytes // 2))
+        with pytest.raises(knt.InputError, match=f"kB of scratch space.*{fix}"):
+            knt.near_duplicates(rows)
+        monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=3 * rows.nbytes))
+        assert knt.near_duplicates(rows).count > 300
 
 
 def test_a_client_that_closes_between_passes_does_not_leave_the_work_to_this_machine():
