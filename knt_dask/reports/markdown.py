@@ -11,7 +11,8 @@ START = "### knt: "
 _MOST_ITEMS, _QUOTED_ROWS, _LONGEST_QUOTE, _LONGEST_TEXT = 10, 3, 200, 1500
 # A word, a number or a plain span of code, with the punctuation around it. A point stands only before a digit.
 _PLAIN = re.compile(r"""[("]*(-?[^\W_]+([-,']+[^\W_]+|\.\d[\de]*)*%?|`[^`]+`|=)[)"]*[.,;:]?""")
-_WORDS = re.compile(r"\(--[^()`]*\)|\S+")
+# Each runs on to a space, since the fences of two spans of code that touch would merge, and let the text out.
+_WORDS = re.compile(r"\(--[^()`]*\)\S*|\S+")
 
 
 def render(sheet: Sheet) -> str:

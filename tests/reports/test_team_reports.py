@@ -1,9 +1,11 @@
 """JUnit and Markdown, read back by public parsers."""
 
+import html
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from knt_dask.reports.sheet import Sheet
 from knt_dask.wording import printable
 from tests.validation.helpers import gaussian, skewed
 
+GITHUB = MarkdownIt("gfm-like")
 ODD = [
     "@team",
     "#12",
@@ -89,9 +92,23 @@ def test_groups_findings_of_shape_and_doubts_are_cases_too(tmp_path):
 
 def test_the_summary_has_the_verdict_the_finding_and_its_row(tmp_path):
     quoted().to_markdown(tmp_path / "knt.md")
-    page = MarkdownIt("gfm-like").render((tmp_path / "knt.md").read_text(encoding="utf-8"))
+    page = GITHUB.render((tmp_path / "knt.md").read_text(encoding="utf-8"))
     assert "<h3>knt: Failed, <code>" in page and "<li>1 row (0.25%) has only zeros: row 17." in page
     assert "<li><code>17</code>: <code>hello</code></li>" in page
+
+
+def assert_only_text(sheet):
+    page = GITHUB.render(markdown.render(sheet))
+    assert set(re.findall(r"<(\w+)", page)) <= {"h3", "p", "strong", "ul", "li", "code"} and page.count("<h3") == 1
+    assert not re.search("[@#]", re.sub(r"<code>.*?</code>", "", page))
+    return page
+
+
+def test_no_marks_side_by_side_open_a_span_of_code_or_change_the_words():
+    for parts in product(["(--a)", "(--a b)", "`", "`a`", "@a", "[a](b)", "\\", ",", '"', " ", "a"], repeat=3):
+        sentence = f"No {''.join(parts)} here"
+        page = assert_only_text(Sheet.of_error("rows", sentence))
+        assert sentence.replace("`", "") in html.unescape(re.sub("</?code>|`", "", page))
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)
@@ -107,9 +124,7 @@ def test_users_text_stays_text(parts):
         quoted(), source_name=text, notices=(f"See {text}",), audit=replace(quoted().audit, findings=(finding,))
     )
     for sheet in (Sheet.of(report), Sheet.of_error("rows", f"No {text}")):
-        page = MarkdownIt("gfm-like").render(markdown.render(sheet))
-        assert set(re.findall(r"<(\w+)", page)) <= {"h3", "p", "strong", "ul", "li", "code"} and page.count("<h3") == 1
-        assert not re.search("[@#]", re.sub(r"<code>.*?</code>", "", page))
+        assert_only_text(sheet)
     [suite] = JUnitXml.fromstring(junit.render(Sheet.of(report)).encode())
     assert suite.name == printable(text)
 
