@@ -65,6 +65,6 @@ def test_only_the_command_names_its_flags():
         for node in ast.walk(tree)
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
         for flag in re.findall(r"--[a-z][a-z-]*", node.value)
-        if flag not in ("--memory-limit", "--nthreads")  # those of `dask worker`
+        if flag not in ("--memory-limit", "--nthreads", "--local-directory")  # those of `dask worker`
     ]
     assert flags == []
