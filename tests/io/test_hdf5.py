@@ -15,6 +15,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import knt_dask as knt
+from knt_dask.io.formats.hdf5.values import read_values
 from tests.io.reading import labels, notices, read, refusal, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::pandas.errors.PerformanceWarning")
@@ -291,6 +292,77 @@ def test_pickled_vectors_in_a_pandas_store(tmp_path, cells):
 def test_records_with_a_vector(tmp_path):
     records = np.rec.fromarrays([np.arange(40), X], dtype=[("id", "i4"), ("v", ">f8", 4)])
     assert_array_equal(read(write(tmp_path / "x.h5", rows=records, score=X[:, 0])), X)
+
+
+def create(file, name, stored_type, values):
+    """A dataset of a type that h5py's own interface does not write. `values` has the bytes of that type."""
+    space = h5py.h5s.create_simple(values.shape)
+    h5py.h5d.create(file.id, name.encode(), stored_type, space).write(space, space, values, stored_type)
+
+
+def bit_field(bits_in_use):
+    """h5py cannot set the precision of a bit field, so it is changed in the type's encoding, which ends with it."""
+    return h5py.h5t.decode(h5py.h5t.STD_B8LE.encode()[:-2] + bits_in_use.to_bytes(2, "little"))
+
+
+def record_type(dtype, **members):
+    record = h5py.h5t.create(h5py.h5t.COMPOUND, dtype.itemsize)
+    for name, (field, offset) in dtype.fields.items():
+        record.insert(name.encode(), offset, members.get(name) or h5py.h5t.py_create(field))
+    return record
+
+
+@pytest.mark.parametrize("bits_in_use", [1, 8])  # as PyTables writes from 3.12 on, and before
+def test_booleans_in_bit_fields(tmp_path, bits_in_use):
+    flags, boolean, path = X > 0, bit_field(bits_in_use), tmp_path / "x.h5"
+    records = np.zeros(40, np.dtype([("flag", "u1"), ("v", ">f8", 4), ("signs", "u1", 4)], align=True))
+    records["flag"], records["v"], records["signs"] = flags[:, 0], X, flags
+    stored = record_type(records.dtype, flag=boolean, signs=h5py.h5t.array_create(boolean, (4,)))
+    with h5py.File(path, "w") as file:
+        create(file, "flags", boolean, flags)
+        create(file, "records", stored, records)
+        assert_array_equal(read_values(file["flags"], (slice(7, 19),)), flags[7:19])
+        assert_array_equal(read_values(file["flags"], (slice(None), slice(1, 3))), flags[:, 1:3])
+        assert_array_equal(read_values(file["records"], (slice(33, 50),)), records[33:])
+    assert_array_equal(read(path, variable="flags"), flags)
+    assert_array_equal(read(path, variable="flags", sample_dim=1), flags.T)
+    assert_array_equal(read(path, variable="records", columns="v"), X)
+    assert labels(path, variable="records", columns="v", by="flag") == [str(int(each)) for each in flags[:, 0]]
+
+
+def test_booleans_beside_text_of_any_length(tmp_path):
+    records = np.zeros(3, [("name", h5py.string_dtype()), ("flag", "u1")])
+    records["name"], records["flag"] = [b"a", b"bcd", b""], [1, 0, 1]
+    text = h5py.h5t.py_create(h5py.string_dtype(), logical=True)
+    stored = record_type(records.dtype, name=text, flag=bit_field(1))
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        dataset = h5py.h5d.create(file.id, b"x", stored, h5py.h5s.create_simple((3,)))
+        dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, records, record_type(records.dtype, flag=h5py.h5t.STD_B8LE))
+        assert read_values(file["x"], (slice(1, 3),)).tolist() == [(b"bcd", 0), (b"", 1)]
+
+
+def test_booleans_as_the_names_of_a_pandas_frame(tmp_path):
+    pd.DataFrame({True: X[:, 0], False: np.arange(40)}).to_hdf(tmp_path / "x.h5", key="rows")
+    assert_array_equal(read(tmp_path / "x.h5"), np.c_[X[:, 0], np.arange(40)])
+
+
+def test_a_type_that_numpy_lacks_matters_only_where_it_is_read(tmp_path):
+    times, path = np.arange(40), write(tmp_path / "x.h5", x=X)
+    with h5py.File(path, "a") as file:
+        create(file, "when", h5py.h5t.UNIX_D64LE, times)
+    assert_array_equal(read(path), X)
+    assert "a type that h5py cannot read" in refusal(path, by="when")
+
+    records = np.rec.fromarrays([times, X], dtype=[("when", "i8"), ("v", "f8", 4)])
+    with h5py.File(write(path, score=X[:, 0]), "a") as file:
+        create(file, "rows", record_type(records.dtype, when=h5py.h5t.UNIX_D64LE), records)
+    assert "a type that h5py cannot read" in refusal(path)  # the scores are not read in its place
+
+    three_bytes = h5py.h5t.STD_I32LE.copy()
+    three_bytes.set_size(3)
+    with h5py.File(write(path, score=X[:, 0]), "a") as file:
+        create(file, "rows", three_bytes, np.zeros((40, 4), "V3"))
+    assert "a type that h5py cannot read" in refusal(path)
 
 
 def test_a_kept_error_of_a_remote_file_does_not_crash_the_exit():

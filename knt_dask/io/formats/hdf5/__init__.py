@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import h5py
+from h5py import h5t
 
 from knt_dask.errors import InputError
 from knt_dask.io.arrays.packing import cf_attributes
@@ -97,9 +98,14 @@ def _group(root: Node, options: ReadOptions) -> FileGroup:
 
 def _entry(dataset: h5py.Dataset) -> Entry:
     shape, attrs = dataset.shape or (), dataset.attrs
-    is_data = is_real(dataset.dtype) and not dataset.is_scale
+    try:
+        dtype = dataset.dtype
+    except TypeError:  # NumPy has no such type, which matters only if this dataset is chosen
+        kind = dataset.id.get_type().get_class()
+        return Entry(shape, kind in (h5t.INTEGER, h5t.FLOAT), {}, kind == h5t.COMPOUND and len(shape) == 1)
+    is_data = is_real(dtype) and not dataset.is_scale
     if "MATLAB_class" in attrs:
         # MATLAB gives even a number two axes, and keeps letters as integers.
         shape = tuple(size for size in shape[::-1] if size != 1)
         is_data = is_data and attrs["MATLAB_class"] not in (b"char", "char") and "MATLAB_empty" not in attrs
-    return Entry(shape, is_data, cf_attributes(attrs), bool(dataset.dtype.names) and len(shape) == 1, dataset.is_scale)
+    return Entry(shape, is_data, cf_attributes(attrs), bool(dtype.names) and len(shape) == 1, dataset.is_scale)

@@ -17,6 +17,7 @@ from knt_dask.io.arrays.packing import NETCDF_FILL, NETCDF_FLOAT_FILL, Packing, 
 from knt_dask.io.arrays.stored import Blocks, Reader, StoredArray, along, content_digest, is_real
 from knt_dask.io.formats.hdf5.files import Node
 from knt_dask.io.formats.hdf5.storage import Storage, gaps
+from knt_dask.io.formats.hdf5.values import read_values
 from knt_dask.io.partitioning import spans
 from knt_dask.io.source import piece_rows
 from knt_dask.io.storage.versions import digest
@@ -96,7 +97,7 @@ class Dataset(StoredArray):
                 import_module("hdf5plugin")  # which registers its filters, in each process
         with self.node.file(what) as file:
             try:
-                return file[self.node.path][place]
+                return read_values(file[self.node.path], place)
             except OSError:
                 for code, title in self._plugins.items():
                     if not h5py.h5z.filter_avail(code):

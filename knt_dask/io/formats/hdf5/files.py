@@ -3,6 +3,7 @@
 import gc
 import os
 import posixpath
+import re
 import threading
 import traceback
 from collections.abc import Iterator
@@ -14,10 +15,12 @@ import h5py
 
 from knt_dask.errors import InputError
 from knt_dask.io.storage.location import Location
-from knt_dask.io.wording import damaged, quoted
+from knt_dask.io.wording import damaged, quoted, reason
 from knt_dask.wording import printable, redact
 
 _MOST_LINKS = 16  # as in HDF5 itself
+# h5py has no class of error for a sound file whose types it does not know.
+_UNREADABLE_TYPE = re.compile("No NumPy equivalent|for conversion path|for data type class|data type .* not understood")
 _readers_lock = threading.Lock()
 _readers, _was_collecting = 0, True
 
@@ -62,7 +65,14 @@ class Node:
                     yield stack.enter_context(_opened(stack.enter_context(location.open())))
         except BlockingIOError:
             raise InputError(f"{self.file_name} is locked by a program that is writing to it. Let it finish.") from None
-        except (OSError, KeyError, RuntimeError) as error:
+        except (OSError, KeyError, RuntimeError, TypeError) as error:
+            if _UNREADABLE_TYPE.search(str(error)):
+                raise InputError(
+                    f"{what or self.file_name} has values of a type that h5py cannot read ({reason(error)}). "
+                    "Save them as ordinary numbers or text, or leave them out."
+                ) from None
+            if isinstance(error, TypeError):
+                raise
             raise damaged(what or self.file_name, error) from None
 
     def in_other_file(self, file_name: str, path: str, prefixes: str) -> "Node":

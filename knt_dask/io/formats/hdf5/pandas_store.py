@@ -10,6 +10,7 @@ import numpy as np
 
 from knt_dask.io.arrays.memory import MemoryArray
 from knt_dask.io.arrays.stored import FrameColumn, StoredArray, is_real
+from knt_dask.io.formats.hdf5.values import read_values
 from knt_dask.io.text.cells import resembles_vector
 from knt_dask.io.wording import damaged
 
@@ -90,7 +91,8 @@ def _blocks(group: h5py.Group) -> list[str]:
 def _labels(group: h5py.Group, key: str) -> list[str]:
     if key not in group or group[key].dtype.hasobject:
         return []
-    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in group[key][:].tolist()]
+    labels = read_values(group[key], (slice(None),)).tolist()
+    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in labels]
 
 
 def _text(item: Any, key: str) -> str:
