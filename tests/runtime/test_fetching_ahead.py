@@ -91,11 +91,11 @@ def cloud(tmp_path_factory):
     pq.write_table(table, folder / "x.parquet", row_group_size=5000)
     pq.write_table(table, folder / "tall.parquet")
     pd.DataFrame(ROWS).rename(columns="c.{}".format).to_parquet(folder / "wide.parquet", row_group_size=5000)
-    server = Cloud()
-    server.publish(folder)
-    server.folder, server.options = folder, {"endpoint_url": server.url, "token": "anon"}
-    yield server
-    server.shutdown()
+    with Cloud() as server:
+        server.publish(folder)
+        server.folder, server.options = folder, {"endpoint_url": server.url, "token": "anon"}
+        yield server
+        server.shutdown()
 
 
 @pytest.mark.parametrize("name", ["x.zarr", "shards.zarr", "x.npy", "x.parquet", "tall.parquet", "wide.parquet"])
